@@ -1,0 +1,88 @@
+"""Check the gradient table against the brain: fibres go on in the direction that they point."""
+
+from dataclasses import dataclass
+from itertools import permutations, product
+
+import numpy as np
+
+from shdprep.arrays import BoolArray, FloatArray
+from shdprep.dmri.gradients import GradientTable
+from shdprep.dmri.grid import unmask, voxel_sizes
+from shdprep.dmri.mask import erode
+from shdprep.dmri.tensor import fit_tensors
+
+STEPS = (1.5, -1.5, 3.0, -3.0)  # voxels
+FEWEST_SLICES = 6
+FEWEST_VOXELS = 500
+MOST_PROBES = 12_000
+# Another table is clearly better when it gains this share, by this many standard errors.
+CLEAR_GAIN, CLEAR_EVIDENCE = 0.04, 6.0
+
+
+@dataclass(frozen=True)
+class GradientCheck:
+    """`best` names the table's rows in their best order, such as "y,x,-z".
+
+    `turn` applies it to directions in scanner axes, and `gain` is its coherence over the table's own.
+    """
+
+    best: str
+    turn: FloatArray
+    gain: float
+    suspect: bool
+
+
+def axis_changes() -> dict[str, FloatArray]:
+    """The 24 swaps and flips that differ for axes with no sign; the first changes nothing."""
+    changes = {}
+    flips = [signs for signs in product((1, -1), repeat=3) if signs.count(-1) <= 1]
+    for order, signs in product(permutations(range(3)), flips):
+        name = ",".join(
+            "-"[: sign < 0] + "xyz"[row] for row, sign in zip(order, signs, strict=True)
+        )
+        changes[name] = np.eye(3)[list(order)] * np.array(signs)[:, None]
+    return changes
+
+
+def check_gradients(
+    signal: FloatArray, table: GradientTable, mask: BoolArray, affine: FloatArray, frame: FloatArray
+) -> GradientCheck | None:
+    """Score the 24 changes of the table as written, whose axes `frame` takes to the scanner's.
+
+    Returns None for a slab too thin or a mask too small to judge by.
+    """
+    core = erode(mask, 1)
+    position = np.argwhere(core)
+    if len(position) < FEWEST_VOXELS or np.ptp(position, axis=0).min() + 1 < FEWEST_SLICES:
+        return None
+    anisotropy, axes = fit_tensors(signal[core[mask]], table)
+    anisotropy = np.where(anisotropy < 1, anisotropy, 0)
+    field = np.pad(unmask(axes * anisotropy[:, None], core), [(1, 1)] * 3 + [(0, 0)])
+    probes = np.flatnonzero(anisotropy >= np.quantile(anisotropy, 0.7))
+    probes = probes[:: -(-len(probes) // MOST_PROBES)]
+    to_voxels = np.linalg.inv(affine[:3, :3]) * np.prod(voxel_sizes(affine)) ** (1 / 3)
+    turns = {name: frame @ change @ frame.T for name, change in axis_changes().items()}
+    scores = {
+        name: _coherence(field, position[probes] + 1, axes[probes], to_voxels @ turn)
+        for name, turn in turns.items()
+    }
+    own, best = scores["x,y,z"], max(scores, key=lambda name: scores[name].mean())
+    lead = scores[best] - own
+    gain = float(lead.mean() / max(own.mean(), 1e-12))
+    certain = lead.mean() > CLEAR_EVIDENCE * lead.std() / np.sqrt(len(lead))
+    return GradientCheck(best, turns[best], 1 + gain, bool(certain and gain > CLEAR_GAIN))
+
+
+def _coherence(
+    field: FloatArray, start: FloatArray, axes: FloatArray, walk: FloatArray
+) -> FloatArray:
+    """How anisotropic and how parallel the tissue is, a few steps along each axis."""
+    total = np.zeros(len(start))
+    for step in STEPS:
+        cell = (
+            np.rint(start + step * axes @ walk.T).astype(int).clip(0, np.array(field.shape[:3]) - 1)
+        )
+        there = field[tuple(cell.T)]
+        size = np.linalg.norm(there, axis=1)
+        total += size * ((there * axes).sum(1) / np.maximum(size, 1e-9)) ** 8
+    return total

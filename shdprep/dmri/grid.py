@@ -1,0 +1,45 @@
+"""Voxel grids, and the lists of mask voxels that most functions work on."""
+
+import numpy as np
+
+from shdprep.arrays import BoolArray, FloatArray, IntArray
+
+
+def nearest_rotation(affine: FloatArray) -> FloatArray:
+    """The orthogonal matrix, perhaps a reflection, from an image's axes to the scanner's."""
+    left, _, right = np.linalg.svd(affine[:3, :3] / voxel_sizes(affine))
+    return left @ right
+
+
+def voxel_sizes(affine: FloatArray) -> FloatArray:
+    return np.linalg.norm(affine[:3, :3], axis=0)
+
+
+def voxel_index(mask: BoolArray) -> IntArray:
+    """Each voxel's row in the list of mask voxels, or -1."""
+    index = np.full(mask.shape, -1, np.int32)
+    index[mask] = np.arange(np.count_nonzero(mask))
+    return index
+
+
+def face_neighbours(mask: BoolArray) -> IntArray:
+    """Rows of each mask voxel's six neighbours: three ahead, then three behind.
+
+    A voxel stands in for a neighbour outside the mask, so edges and single slices see no false step.
+    """
+    index = np.pad(voxel_index(mask), 1, constant_values=-1)
+    position = np.argwhere(mask) + 1
+    steps = np.vstack([np.eye(3, dtype=int), -np.eye(3, dtype=int)])
+    found = np.column_stack([index[tuple((position + step).T)] for step in steps])
+    return np.where(found < 0, np.arange(len(position))[:, None], found)
+
+
+def unmask(values: FloatArray, mask: BoolArray) -> FloatArray:
+    """Lay a list of mask voxels out on the grid, with zeros around them."""
+    grid = np.zeros(mask.shape + values.shape[1:], values.dtype)
+    grid[mask] = values
+    return grid
+
+
+def chunks(count: int, size: int) -> list[slice]:
+    return [slice(start, min(start + size, count)) for start in range(0, count, size)]

@@ -1,0 +1,56 @@
+"""Spherical-harmonic interpolation of the signal, shell by shell."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from shdprep.arrays import FloatArray, IntArray
+from shdprep.dmri.gradients import GradientTable
+from shdprep.sphere.harmonics import coefficient_count, harmonics
+
+HIGHEST_DEGREE = 8
+WORST_CONDITION = 50.0
+
+
+@dataclass(frozen=True)
+class ShellFit:
+    """A least-squares fit: `matrix` takes volumes to the shells' coefficients, laid end to end."""
+
+    matrix: FloatArray
+    degrees: IntArray
+
+    @property
+    def starts(self) -> IntArray:
+        """Where each shell's coefficients begin."""
+        return np.cumsum([0] + [coefficient_count(degree) for degree in self.degrees[:-1]])
+
+    def apply(self, signal: FloatArray) -> FloatArray:
+        return signal @ self.matrix.T.astype(np.float32)
+
+    def sampling(self, directions: FloatArray) -> FloatArray:
+        """The matrix from coefficients to every shell's signal at the given directions."""
+        return block_diag(*(harmonics(directions, degree) for degree in self.degrees))
+
+
+def supported_basis(directions: FloatArray, *, spare: int = 0) -> tuple[int, FloatArray]:
+    """The highest degree that the directions determine with `spare` left over, and its basis."""
+    full = harmonics(directions, HIGHEST_DEGREE)
+    for degree in range(HIGHEST_DEGREE, 0, -2):
+        basis = full[:, : coefficient_count(degree)]
+        if basis.shape[1] + spare <= len(basis) and np.linalg.cond(basis) <= WORST_CONDITION:
+            return degree, basis
+    return 0, full[:, :1]
+
+
+def fit_shells(table: GradientTable) -> ShellFit:
+    """Choose each shell's degree by conditioning: repeated or bunched directions lower it."""
+    blocks, degrees = [], []
+    for shell in range(len(table.counts)):
+        members = table.shell == shell
+        degree, basis = supported_basis(table.directions[members])
+        block = np.zeros((basis.shape[1], len(members)))
+        block[:, members] = np.linalg.pinv(basis)
+        blocks.append(block)
+        degrees.append(degree)
+    return ShellFit(np.vstack(blocks), np.array(degrees))

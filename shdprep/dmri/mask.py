@@ -1,0 +1,66 @@
+"""A brain mask from the diffusion data alone."""
+
+import numpy as np
+from scipy import ndimage
+
+from shdprep.arrays import BoolArray, FloatArray
+from shdprep.dmri.thresholds import best_split
+from shdprep.errors import BadDataError
+
+# Of the typical brain voxel's signal. A share, not a split, so that a crop with no air is all kept.
+BRAIN_LEVEL = 0.42
+BRIDGE_MM = 5.0
+
+
+def brain_mask(b0: FloatArray, weighted: FloatArray, voxel_sizes: FloatArray) -> BoolArray:
+    """Mask one piece without holes, from the mean b=0 and the mean weighted image.
+
+    Water is bright only in the first and white matter mostly in the second, so either one counts.
+    """
+    if not (np.ptp(b0) > 0 and weighted.max() > 0):
+        raise BadDataError("the image is blank. Convert the series again.")
+    sample = weighted[weighted > 0]
+    split = best_split(np.minimum(sample, np.quantile(sample, 0.99)))
+    tissue = (weighted >= split) & (b0 > 0)
+    if not tissue.any():
+        raise BadDataError("the b=0 volumes are blank. Check that the table is this series' own.")
+    level = BRAIN_LEVEL * np.median(weighted[tissue])
+    air = weighted[(b0 < 0.25 * np.median(b0[tissue])) & (weighted > 0)]
+    if air.size > 0.1 * weighted.size:
+        # At high b and low SNR the noise floor comes close to tissue.
+        level = max(level, (2 * np.median(air) + np.median(weighted[tissue])) / 3)
+    bright = (weighted > level) | (b0 > 0.8 * np.median(b0[tissue]))
+    bright = ndimage.uniform_filter(bright.astype(np.float32), 3, mode="nearest") > 0.5
+    return _fill_holes(_cut_bridges(bright, voxel_sizes))
+
+
+def erode(mask: BoolArray, passes: int) -> BoolArray:
+    """Peel voxels off the mask's surface. The faces of a thin slab are no surface."""
+    thick = [size > 4 * passes for size in mask.shape]
+    padded = np.pad(mask, [(int(edge), int(edge)) for edge in thick])
+    inner = tuple(slice(1, -1) if edge else slice(None) for edge in thick)
+    return ndimage.binary_erosion(padded, iterations=passes, border_value=1)[inner]
+
+
+def _largest_piece(mask: BoolArray) -> BoolArray:
+    labels, count = ndimage.label(mask)
+    return labels == 1 + np.argmax(np.bincount(labels.ravel())[1:]) if count else mask
+
+
+def _cut_bridges(mask: BoolArray, voxel_sizes: FloatArray) -> BoolArray:
+    """Drop the scalp and the eyes, which hang on the brain by thin strands."""
+    passes = max(1, round(BRIDGE_MM / float(np.mean(voxel_sizes))))
+    core = _largest_piece(ndimage.binary_erosion(mask, iterations=passes, border_value=1))
+    if not core.any():
+        return _largest_piece(mask)
+    return ndimage.binary_dilation(core, iterations=passes + 2, mask=mask)
+
+
+def _fill_holes(mask: BoolArray) -> BoolArray:
+    """Fill slice by slice too, as a dark nucleus may open onto the edge of the field of view."""
+    filled = mask.copy()
+    for axis in range(3):
+        in_plane = ndimage.generate_binary_structure(3, 1)
+        np.moveaxis(in_plane, axis, 0)[[0, 2]] = False
+        filled |= ndimage.binary_fill_holes(mask, in_plane)
+    return ndimage.binary_fill_holes(filled)

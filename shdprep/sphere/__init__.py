@@ -1,0 +1,1 @@
+"""The HEALPix hemisphere, its Laplacian, and spherical harmonics."""

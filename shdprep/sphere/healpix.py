@@ -1,0 +1,66 @@
+"""The HEALPix sphere as a graph, folded onto one hemisphere."""
+
+from functools import cache
+
+import healpy
+import numpy as np
+
+from shdprep.arrays import FloatArray, IntArray
+
+
+def sphere_vertices(nside: int) -> FloatArray:
+    """All 12·nside² vertices, in nested order."""
+    return np.column_stack(healpy.pix2vec(nside, np.arange(12 * nside**2), nest=True))
+
+
+def hemisphere_pixels(nside: int) -> IntArray:
+    """The pixels with z > 0; on the equator those with y > 0; then x > 0."""
+    x, y, z = sphere_vertices(nside).round(12).T
+    return np.flatnonzero(np.where(z != 0, z, np.where(y != 0, y, x)) > 0)
+
+
+def hemisphere_vertices(nside: int) -> FloatArray:
+    return sphere_vertices(nside)[hemisphere_pixels(nside)]
+
+
+def fold(nside: int) -> IntArray:
+    """For each pixel of the sphere, the hemisphere vertex that is it or its antipode."""
+    kept = hemisphere_pixels(nside)
+    opposite = healpy.vec2pix(nside, *-hemisphere_vertices(nside).T, nest=True)
+    vertex = np.empty(12 * nside**2, int)
+    vertex[kept] = vertex[opposite] = np.arange(len(kept))
+    return vertex
+
+
+def sphere_laplacian(nside: int) -> FloatArray:
+    """The normalised Laplacian of the 8-neighbour graph, with Gaussian weights."""
+    vertices = sphere_vertices(nside)
+    neighbours = healpy.get_all_neighbours(nside, np.arange(len(vertices)), nest=True)
+    slot, pixel = np.nonzero(neighbours >= 0)
+    linked = np.zeros((len(vertices), len(vertices)), bool)
+    linked[pixel, neighbours[slot, pixel]] = True
+    squared_distance = 2 - 2 * vertices @ vertices.T
+    weights = linked * np.exp(-squared_distance * (nside / 0.8) ** 2)
+    strength = weights.sum(1)
+    return np.eye(len(vertices)) - weights / np.sqrt(np.outer(strength, strength))
+
+
+def folded_laplacian(nside: int) -> FloatArray:
+    """L⁺(p, q) = L(p, q) + L(p, -q), on the hemisphere."""
+    kept = hemisphere_pixels(nside)
+    return sphere_laplacian(nside)[kept] @ np.eye(len(kept))[fold(nside)]
+
+
+@cache
+def eigenbasis(nside: int) -> tuple[FloatArray, FloatArray]:
+    """The folded Laplacian's rising eigenvalues, and its orthonormal modes as columns."""
+    values, modes = np.linalg.eigh(folded_laplacian(nside))
+    # The first mode is all but constant. With its sign fixed, it is a map's mean.
+    modes[:, 0] = np.abs(modes[:, 0])
+    return values, modes
+
+
+def children_mean(nside: int) -> FloatArray:
+    """The matrix that averages this hemisphere onto the one of half its nside."""
+    children = fold(nside).reshape(-1, 4)[hemisphere_pixels(nside // 2)]
+    return np.eye(6 * nside**2)[children].mean(1)
