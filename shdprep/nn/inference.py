@@ -1,0 +1,117 @@
+"""Apply the default network to a whole brain: a layer at a time, in chunks that stay in cache."""
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from copy import deepcopy
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from shdprep.arrays import FloatArray
+from shdprep.dmri.grid import chunks
+from shdprep.nn.compact import Block, CompactNetwork, Head, Lift
+from shdprep.nn.inputs import NetworkInput
+from shdprep.nn.kernels import neighbour_mean
+from shdprep.nn.protocol import MODES
+from shdprep.sphere.harmonics import coefficient_count
+
+CHUNK_VOXELS = {torch.float32: 384, torch.bfloat16: 1024}
+GPU_CHUNK_VOXELS = 32_768
+
+Progress = Callable[[float], None]
+
+
+def predict_compact(
+    network: CompactNetwork,
+    scan: NetworkInput,
+    *,
+    dtype: torch.dtype = torch.float32,
+    threads: int = 1,
+    chunk: int | None = None,
+    progress: Progress | None = None,
+) -> FloatArray:
+    """The tissues of each mask voxel: WM harmonics, then GM, then CSF."""
+    on_cpu = next(network.parameters()).is_cpu
+    chunk = chunk or (CHUNK_VOXELS[dtype] if on_cpu else GPU_CHUNK_VOXELS)
+    with torch.no_grad():
+        brain = _Brain(network, scan, dtype)
+    parts = chunks(len(brain.tissues), chunk)
+    passes: list[Callable[[], None]] = []
+    with _workers(threads if on_cpu else 1) as pool:
+        for stage in network.each_stage():
+            passes.append(partial(brain.lift, stage.lift, parts, pool))
+            for block in stage.blocks:
+                passes.append(partial(brain.convolve, deepcopy(block).to(dtype), parts, pool))
+            passes.append(partial(brain.read, stage.head, parts, pool))
+        for run in passes:
+            run()
+            if progress:
+                progress(1 / len(passes))
+    return brain.tissues.mul_(brain.voxels.brightness).cpu().numpy()
+
+
+@contextmanager
+def _workers(threads: int) -> Iterator[ThreadPoolExecutor]:
+    """One chunk a core: these products are too small for torch to share out well."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with ThreadPoolExecutor(
+            threads, initializer=torch.set_grad_enabled, initargs=(False,)
+        ) as pool:
+            yield pool
+    finally:
+        torch.set_num_threads(before)
+
+
+class _Brain:
+    """The only arrays as large as the mask. Each pass updates them in place."""
+
+    def __init__(self, network: CompactNetwork, scan: NetworkInput, dtype: torch.dtype) -> None:
+        self.protocol, self.voxels, self.neighbours = network.prepare(scan)
+        zeros, count = self.voxels.measured.new_zeros, len(self.neighbours)
+        self.features = zeros(count, MODES, network.width, dtype=dtype)
+        self.state = zeros(count, network.scalars, dtype=dtype)
+        self.tissues = zeros(count, coefficient_count(network.lmax) + 2)
+
+    def lift(self, lift: Lift, parts: list[slice], pool: ThreadPoolExecutor) -> None:
+        def run(rows: slice) -> None:
+            features, state = lift(self.protocol, self.voxels[rows], self.tissues[rows])
+            self.features[rows].add_(features)
+            self.state[rows].add_(state)
+
+        list(pool.map(run, parts))
+
+    def convolve(self, block: Block, parts: list[slice], pool: ThreadPoolExecutor) -> None:
+        filters = block.conv.filters().detach()
+
+        def run(rows: slice) -> Tensor:
+            around = neighbour_mean(self.features, self.neighbours[rows])
+            features, self.state[rows] = block(
+                self.features[rows], self.state[rows], around, filters
+            )
+            return features
+
+        # A chunk's result waits until no later chunk reads its old value: about one slice.
+        lowest = [int(self.neighbours[rows].min()) for rows in parts[1:]] + [len(self.features)]
+        still_read = np.minimum.accumulate(lowest[::-1])[::-1]
+        waiting: deque[tuple[slice, Tensor]] = deque()
+        for rows, result, needed in zip(parts, pool.map(run, parts), still_read, strict=True):
+            waiting.append((rows, result))
+            while waiting and waiting[0][0].stop <= needed:
+                done, features = waiting.popleft()
+                self.features[done] = features
+
+    def read(self, head: Head, parts: list[slice], pool: ThreadPoolExecutor) -> None:
+        filters = head.conv.filters().detach()
+
+        def run(rows: slice) -> None:
+            self.tissues[rows] = head(
+                self.features[rows].float(), self.state[rows].float(), filters
+            )
+
+        list(pool.map(run, parts))

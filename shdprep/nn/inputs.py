@@ -1,0 +1,21 @@
+"""What a network is given: a scan's interpolated signal, and the means to explain it."""
+
+from dataclasses import dataclass
+
+from shdprep.arrays import BoolArray, FloatArray
+from shdprep.dmri.gradients import GradientTable
+from shdprep.dmri.interpolation import ShellFit
+from shdprep.dmri.noise import Noise
+from shdprep.dmri.responses import Responses
+
+
+@dataclass(frozen=True)
+class NetworkInput:
+    """`coefficients` has a row for each voxel of `mask`. All signals are B0-normalised."""
+
+    coefficients: FloatArray
+    mask: BoolArray
+    table: GradientTable
+    fit: ShellFit
+    responses: Responses
+    noise: Noise

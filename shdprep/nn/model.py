@@ -1,0 +1,73 @@
+"""A network with all that describes it, and the way to apply it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+
+from shdprep.arrays import FloatArray
+from shdprep.errors import UsageError
+from shdprep.nn.compact import CompactNetwork
+from shdprep.nn.inference import predict_compact
+from shdprep.nn.inputs import NetworkInput
+from shdprep.nn.paper import PaperNetwork, predict_paper
+
+Network = CompactNetwork | PaperNetwork
+ARCHITECTURES: dict[str, Callable[..., Network]] = {
+    "default": CompactNetwork,
+    "paper": PaperNetwork,
+}
+
+
+@dataclass(frozen=True)
+class Model:
+    """`shells` are the b-values that it reads, or None for any. `recipe` says how it was trained."""
+
+    architecture: str
+    network: Network
+    shells: tuple[float, ...] | None = None
+    recipe: dict[str, Any] = field(default_factory=dict)
+
+    def predict(
+        self,
+        scan: NetworkInput,
+        *,
+        device: str = "cpu",
+        precision: str = "auto",
+        threads: int = 1,
+        progress: Callable[[float], None] | None = None,
+    ) -> FloatArray:
+        """The tissues of each mask voxel: WM harmonics, then GM, then CSF."""
+        network = self.network.to(find_device(device)).eval()
+        if isinstance(network, PaperNetwork):
+            return predict_paper(network, scan, progress=progress)
+        dtype = getattr(torch, self.precision(device, precision))
+        return predict_compact(network, scan, dtype=dtype, threads=threads, progress=progress)
+
+    def precision(self, device: str, asked: str) -> str:
+        """The type that the convolutions run in. Emulated bfloat16 is far slower than float32."""
+        if self.architecture == "paper":
+            return "float32"
+        if asked != "auto":
+            return asked
+        features = torch.cpu.get_capabilities()
+        native = any(features.get(name) for name in ("avx512_bf16", "amx_bf16"))
+        return "bfloat16" if native and device == "cpu" else "float32"
+
+
+def new_model(architecture: str, shells: int, *, seed: int) -> Model:
+    """A network with random weights, for scans with that many shells, b=0 among them."""
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(seed)
+        network = PaperNetwork(shells=shells) if architecture == "paper" else CompactNetwork()
+    return Model(architecture, network)
+
+
+def find_device(name: str) -> torch.device:
+    if name == "cuda" and not torch.cuda.is_available():
+        raise UsageError(
+            "--device cuda was given, but PyTorch sees no GPU. Use --device cpu, or a CUDA build "
+            "of PyTorch (in a container, with --nv)."
+        )
+    return torch.device(name)

@@ -1,0 +1,76 @@
+"""The published deconvolution network: a U-Net on each shell's interpolated signal."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from shdprep.arrays import FloatArray
+from shdprep.dmri.grid import chunks, voxel_index
+from shdprep.nn.inputs import NetworkInput
+from shdprep.nn.layer import as_tensor
+from shdprep.nn.unet import UNet
+from shdprep.sphere.harmonics import ROOT_4PI, coefficient_count, harmonics
+from shdprep.sphere.healpix import hemisphere_vertices
+
+# A tile of 32³ voxels takes about 12 GB at nside 8, and this one a third of that.
+TILE = 22
+MARGIN = 3
+
+
+class PaperNetwork(nn.Module):
+    """`shells` counts the b=0 shell too. GM and CSF are the maxima of their maps."""
+
+    to_harmonics: Tensor
+
+    def __init__(self, *, shells: int, nside: int = 8, features: int = 32, lmax: int = 18) -> None:
+        super().__init__()
+        self.options = {"shells": shells, "nside": nside, "features": features, "lmax": lmax}
+        self.lmax, self.vertices = lmax, hemisphere_vertices(nside)
+        self.unet = UNet(shells, 3, nside=nside, features=features)
+        to_harmonics = np.linalg.pinv(harmonics(self.vertices, lmax))
+        self.register_buffer("to_harmonics", as_tensor(to_harmonics), persistent=False)
+        with torch.no_grad():
+            # Start near a third of each tissue. Far above, the first steps can kill the Softplus.
+            self.unet.head.spherical.mul_(0.1)
+            if self.unet.head.bias is not None:
+                self.unet.head.bias.copy_(torch.tensor([-3.0, -1.0, -2.0]))
+
+    def forward(self, scan: NetworkInput) -> Tensor:
+        """The tissues of each mask voxel: WM harmonics, then GM, then CSF."""
+        device = self.to_harmonics.device
+        sampled = as_tensor(scan.coefficients) @ as_tensor(scan.fit.sampling(self.vertices).T)
+        mask = torch.from_numpy(np.ascontiguousarray(scan.mask)).to(device)
+        grid = torch.zeros(*mask.shape, len(self.vertices), len(scan.fit.degrees), device=device)
+        grid[mask] = sampled.to(device).unflatten(1, (-1, len(self.vertices))).transpose(1, 2)
+        maps = self.unet(grid[None])[0][mask]
+        return torch.cat([maps[..., 0] @ self.to_harmonics.T, maps[..., 1:].amax(1) / ROOT_4PI], 1)
+
+
+@torch.no_grad()
+def predict_paper(
+    network: PaperNetwork,
+    scan: NetworkInput,
+    *,
+    tile: int = TILE,
+    margin: int = MARGIN,
+    progress: Callable[[float], None] | None = None,
+) -> FloatArray:
+    """Apply the network to overlapping tiles. With a margin of `unet.reach` the seams are exact."""
+    index = voxel_index(scan.mask)
+    tissues = np.zeros((len(scan.coefficients), coefficient_count(network.lmax) + 2), np.float32)
+    spans = [chunks(size, size if size <= tile else tile - 2 * margin) for size in index.shape]
+    for core in product(*spans):
+        wanted = index[core][scan.mask[core]]
+        if not wanted.size:
+            continue
+        box = tuple(slice(max(span.start - margin, 0), span.stop + margin) for span in core)
+        rows = index[box][scan.mask[box]]
+        part = replace(scan, coefficients=scan.coefficients[rows], mask=scan.mask[box])
+        tissues[wanted] = network(part).cpu().numpy()[np.searchsorted(rows, wanted)]
+        if progress:
+            progress(len(wanted) / len(tissues))
+    return tissues

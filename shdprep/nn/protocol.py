@@ -1,0 +1,106 @@
+"""An acquisition reduced to a few matrices, so that one network serves every protocol."""
+
+from dataclasses import dataclass, fields
+from functools import cache
+
+import numpy as np
+import torch
+from scipy.linalg import solve_triangular
+from torch import Tensor
+
+from shdprep.arrays import FloatArray
+from shdprep.dmri.interpolation import ShellFit
+from shdprep.dmri.responses import forward_matrix
+from shdprep.nn.inputs import NetworkInput
+from shdprep.nn.layer import as_tensor
+from shdprep.sphere.harmonics import ROOT_4PI, coefficient_count, degrees, harmonics
+from shdprep.sphere.healpix import hemisphere_vertices
+
+FEATURE_NSIDE = 4
+FEATURE_LMAX = 8
+MODES = coefficient_count(FEATURE_LMAX)
+PRIOR_WIDTHS = (0.03, 0.1, 0.3)
+SUMMARY_SIZE = 12
+# Training reaches no further. Beyond, the scan is treated as if it were at the limit.
+SIGMA_RANGE = (0.008, 0.3)
+DIMMEST = 0.2
+
+
+@dataclass(frozen=True)
+class Protocol:
+    """The unknowns are the tissues: WM harmonics, then GM, then CSF."""
+
+    whiten: Tensor  # SH coefficients to measurements with equal, independent noise
+    forward: Tensor  # tissues to those measurements
+    back: Tensor  # measurements to (MODES + 2) tissues, for each prior width
+    brightness: Tensor  # SH coefficients to about 1 in any mixture of the tissues
+    coverage: Tensor  # harmonics of how much better than average a direction is resolved
+    summary: Tensor
+    sigma: Tensor
+
+    def to(self, device: torch.device) -> "Protocol":
+        return Protocol(*(getattr(self, field.name).to(device) for field in fields(self)))
+
+
+def describe_protocol(scan: NetworkInput, lmax: int) -> Protocol:
+    fit, sigma = scan.fit.matrix, float(np.clip(scan.noise.sigma, *SIGMA_RANGE))
+    whiten = whitening(scan.fit)
+    forward = whiten @ fit @ forward_matrix(scan.table, scan.responses, lmax)
+    left, strength, right = np.linalg.svd(forward, full_matrices=False)
+    seen = np.r_[:MODES, -2, -1]
+    back = np.stack(
+        [
+            (right.T[seen] * strength / (strength**2 + (sigma / width) ** 2)) @ left.T
+            for width in PRIOR_WIDTHS
+        ]
+    )
+    resolution = back[1] @ forward[:, seen]
+    return Protocol(
+        whiten=as_tensor(whiten),
+        forward=as_tensor(forward),
+        back=as_tensor(back),
+        brightness=as_tensor(_brightness(scan)),
+        coverage=as_tensor(_coverage(resolution[:MODES, :MODES])),
+        summary=as_tensor(_summary(scan, np.diag(resolution), sigma)),
+        sigma=torch.tensor(sigma),
+    )
+
+
+def whitening(fit: ShellFit) -> FloatArray:
+    """The matrix after which the coefficients' noise is independent, and as large as a volume's."""
+    factor = np.linalg.cholesky(fit.matrix @ fit.matrix.T)
+    return solve_triangular(factor, np.eye(len(factor)), lower=True)
+
+
+def _brightness(scan: NetworkInput) -> FloatArray:
+    means = scan.responses.shell_means
+    weights = np.zeros(len(scan.fit.matrix))
+    gram = means @ means.T + 0.01 * np.eye(3)
+    weights[scan.fit.starts] = means.T @ np.linalg.solve(gram, np.ones(3)) / ROOT_4PI
+    return weights
+
+
+@cache
+def _probes() -> tuple[FloatArray, FloatArray]:
+    basis = harmonics(hemisphere_vertices(2 * FEATURE_NSIDE), FEATURE_LMAX)
+    return basis[:, 1:], np.linalg.pinv(basis)
+
+
+def _coverage(resolution: FloatArray) -> FloatArray:
+    fibres, to_harmonics = _probes()
+    recovered = ((fibres @ resolution[1:, 1:]) * fibres).sum(1)
+    return to_harmonics @ (recovered / max(recovered.mean(), 1e-6) - 1)
+
+
+def _summary(scan: NetworkInput, resolved: FloatArray, sigma: float) -> FloatArray:
+    half_degree = degrees(FEATURE_LMAX) // 2
+    by_degree = np.bincount(half_degree, resolved[:MODES]) / np.bincount(half_degree)
+    wm = scan.responses.wm[1:]
+    return np.r_[
+        2 * by_degree - 1,
+        2 * resolved[MODES:] - 1,
+        np.log(sigma / 0.04),
+        4 * scan.noise.correlation,
+        2 * np.abs(wm[:, 1]).sum() / wm[:, 0].sum() - 1,
+        float(len(wm) > 1),
+    ]

@@ -1,0 +1,36 @@
+"""The settings of self-supervised training. The command line reads them without importing torch."""
+
+from dataclasses import dataclass
+
+STEPS_PER_EPOCH = 900
+PUBLISHED_RATE = 1.7e-3
+FINE_TUNING_RATE = 3e-4
+ADAPTATION_HIDDEN_SHARE = 0.15
+
+
+@dataclass(frozen=True)
+class LossWeights:
+    """The published weights. Without `total_variation` the model is SHD; with it, SHD-TV."""
+
+    reconstruction: float = 1.0
+    non_negativity: float = 0.1
+    sparsity: float = 5e-5
+    total_variation: float = 0.5
+
+
+@dataclass(frozen=True)
+class TrainingOptions:
+    """Training ends after `minutes` or `steps`, whichever is given.
+
+    `input_directions` limits each input shell, for angular super-resolution. `hidden_share` of the
+    directions is kept from the network at each step, which is then judged on those alone.
+    """
+
+    minutes: float | None = None
+    steps: int | None = None
+    weights: LossWeights = LossWeights()
+    rate: float = PUBLISHED_RATE
+    input_directions: int | None = None
+    hidden_share: float = 0.0
+    seed: int = 0
+    device: str = "cpu"

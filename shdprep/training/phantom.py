@@ -1,0 +1,75 @@
+"""A small simulated head, for trying shdprep out and for testing it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.random import Generator
+from scipy.special import expit
+
+from shdprep.arrays import BoolArray, FloatArray
+from shdprep.dmri.gradients import GradientTable
+from shdprep.dmri.responses import Responses
+from shdprep.sphere.directions import unit
+from shdprep.training.acquisition import add_noise
+from shdprep.training.anatomy import Anatomy, Population, fill_in, sample_points
+from shdprep.training.microstructure import render, true_responses, typical_tissues
+
+B0_SIGNAL = 1000.0
+
+
+@dataclass(frozen=True)
+class Phantom:
+    """`signal` is (x, y, z, volumes). `tissues` is the truth: WM harmonics, then GM, then CSF."""
+
+    signal: FloatArray
+    mask: BoolArray
+    tissues: FloatArray
+    responses: Responses
+
+
+def head_anatomy(size: int) -> Anatomy:
+    """An arch from left to right, crossed by upright and by lengthwise bundles, over a ventricle."""
+    points = sample_points((size,) * 3) / (size / 2)
+    x, y, z = np.moveaxis(points, -1, 0)
+
+    def below(values: FloatArray, limit: float) -> FloatArray:
+        return expit(3 * size * (limit - values))
+
+    white = below(np.linalg.norm(points, axis=-1), 0.78)
+    arch = below(np.abs(np.hypot(x, z - 0.75) - 0.62), 0.17) * below(np.abs(y), 0.45)
+    upright = below(np.hypot(np.abs(x) - 0.42, y / 2), 0.18)
+    lengthwise = below(np.hypot(np.abs(x) - 0.3, z + 0.38), 0.2)
+    oblique = below(np.hypot((x - y) / np.sqrt(2), z + 0.5), 0.15)
+    directions = [
+        unit(np.stack([0.75 - z, np.zeros_like(y), x], axis=-1)),
+        *(
+            np.broadcast_to(unit(np.array(v)), points.shape)
+            for v in ([0, 0, 1], [0, 1, 0], [1, 1, 0])
+        ),
+    ]
+    populations = [
+        Population(white * density, direction, 0.0)
+        for density, direction in zip([arch, upright, lengthwise, oblique], directions, strict=True)
+    ]
+    return fill_in(
+        populations, below(np.linalg.norm(points / [1, 1.8, 1] + [0, 0, 0.1], axis=-1), 0.24)
+    )
+
+
+def scan_anatomy(
+    anatomy: Anatomy, mask: BoolArray, table: GradientTable, *, snr: float, rng: Generator
+) -> Phantom:
+    """Image an anatomy under Rician noise. `snr` is white matter's at b=0."""
+    tissues = typical_tissues(table.shell_bvals)
+    responses = true_responses(tissues, table.shell_bvals)
+    clean, truth = (
+        values.reshape(*mask.shape, -1) * mask[..., None]
+        for values in render(anatomy, tissues, table, responses, rng, variation=0.03)
+    )
+    signal = B0_SIGNAL * add_noise(clean, 1 / snr, 1 / snr, np.zeros(3), rng)
+    return Phantom(signal.astype(np.float32), mask, truth, responses.scaled(B0_SIGNAL))
+
+
+def simulate_head(size: int, table: GradientTable, *, snr: float, rng: Generator) -> Phantom:
+    radius = np.linalg.norm(np.indices((size,) * 3) - (size - 1) / 2, axis=0)
+    return scan_anatomy(head_anatomy(size), radius < 0.46 * size, table, snr=snr, rng=rng)

@@ -1,0 +1,109 @@
+"""Train the default network on simulated scans, whose true tissues are known."""
+
+import logging
+import multiprocessing
+import time
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import asdict, dataclass
+from functools import cache, partial
+from pathlib import Path
+
+import numpy as np
+import torch
+from pytorch_optimizer import SOAP
+from threadpoolctl import threadpool_limits
+from torch import Tensor
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
+
+from shdprep.allocator import reuse_freed_memory
+from shdprep.arrays import FloatArray
+from shdprep.nn.compact import CompactNetwork
+from shdprep.nn.model import Model, new_model
+from shdprep.training.checkpoints import learning_rate, load_checkpoint, save_checkpoint
+from shdprep.training.examples import random_example
+from shdprep.training.supervised_loss import supervised_loss
+
+LOG = logging.getLogger("shdprep")
+STEPS_BETWEEN_CHECKPOINTS = 50
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Small crops bring more protocols for the time, and large ones teach the reach of a kernel.
+
+    So the side grows through `sides`, each for an equal part of the steps.
+    """
+
+    steps: int = 6000
+    seed: int = 0
+    batch: int = 4
+    rate: float = 6e-3
+    sides: tuple[int, ...] = (5, 5, 5, 5, 6, 6, 6, 7, 7, 8)
+
+
+def pretrain(recipe: Recipe, checkpoint: Path, *, workers: int = 1) -> Model:
+    """Each example follows from the seed and the step, so neither `workers` nor a resume changes it."""
+    _start_worker()
+    network = new_model("default", 0, seed=recipe.seed).network
+    parameters = list(network.parameters())
+    optimiser = SOAP(parameters, betas=(0.95, 0.99), weight_decay=0, precondition_frequency=20)
+    first, losses, started = 0, [], time.monotonic()
+    if stored := load_checkpoint(checkpoint, asdict(recipe)):
+        network.load_state_dict(stored["network"])
+        optimiser.load_state_dict(stored["optimiser"])
+        first = stored["step"]
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(workers, context, _start_worker) as pool:
+        for step in range(first, recipe.steps):
+            weights = parameters_to_vector(parameters).detach().numpy()
+            results = list(pool.map(partial(_gradient, recipe, weights, step), range(recipe.batch)))
+            losses += [loss for loss, _ in results]
+            _set_gradients(parameters, torch.from_numpy(np.mean([g for _, g in results], axis=0)))
+            torch.nn.utils.clip_grad_norm_(parameters, 1.0, error_if_nonfinite=True)
+            optimiser.param_groups[0]["lr"] = learning_rate(recipe.rate, step / recipe.steps, step)
+            optimiser.step()
+            if (step + 1) % STEPS_BETWEEN_CHECKPOINTS == 0:
+                state = {"network": network.state_dict(), "optimiser": optimiser.state_dict()}
+                save_checkpoint(checkpoint, asdict(recipe), state | {"step": step + 1})
+                minutes = (time.monotonic() - started) / 60
+                LOG.info(
+                    "step %d of %d, %.0f min: loss %.4f",
+                    step + 1,
+                    recipe.steps,
+                    minutes,
+                    np.mean(losses),
+                )
+                losses = []
+    return Model("default", network.eval(), None, {"training": "simulation", **asdict(recipe)})
+
+
+def _start_worker() -> None:
+    reuse_freed_memory()
+    threadpool_limits(1)
+    torch.set_num_threads(1)
+    torch.set_flush_denormal(True)
+
+
+@cache
+def _worker_network() -> CompactNetwork:
+    return CompactNetwork()
+
+
+def _gradient(
+    recipe: Recipe, weights: FloatArray, step: int, item: int
+) -> tuple[float, FloatArray]:
+    network = _worker_network()
+    vector_to_parameters(torch.from_numpy(weights), network.parameters())
+    side = recipe.sides[step * len(recipe.sides) // recipe.steps]
+    example = random_example(side, np.random.default_rng([recipe.seed, step, item]))
+    loss = supervised_loss(network.every_stage(example.scan), example)
+    return loss.item(), parameters_to_vector(
+        torch.autograd.grad(loss, list(network.parameters()))
+    ).numpy()
+
+
+def _set_gradients(parameters: list[torch.nn.Parameter], gradient: Tensor) -> None:
+    for parameter, part in zip(
+        parameters, gradient.split([p.numel() for p in parameters]), strict=True
+    ):
+        parameter.grad = part.view_as(parameter)

@@ -1,0 +1,219 @@
+"""Train on real scans, with no ground truth, and keep the model that best predicts unseen data."""
+
+import logging
+import time
+from collections.abc import Sequence
+from copy import deepcopy
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from shdprep.dmri.grid import face_neighbours
+from shdprep.errors import BadDataError
+from shdprep.nn.layer import as_tensor
+from shdprep.nn.model import Model, find_device
+from shdprep.training.checkpoints import learning_rate, load_checkpoint, save_checkpoint
+from shdprep.training.losses import published_loss, reconstruction
+from shdprep.training.options import TrainingOptions
+from shdprep.training.patches import (
+    Box,
+    Patch,
+    TrainingScan,
+    cut_patch,
+    hide_directions,
+    input_volumes,
+    random_box,
+)
+
+LOG = logging.getLogger("shdprep")
+# By architecture: a patch's side, the patches in a step, and those kept for validation.
+BATCHES = {"default": (6, 2, 24), "paper": (4, 1, 6)}
+HELD_OUT_SHARE = 0.15
+MOST_RESERVED = 0.25
+VALIDATIONS = 12
+SECONDS_BETWEEN_CHECKPOINTS = 20.0
+# The size of the fODFs' anisotropic part, below which they hold no fibres.
+COLLAPSED = 1e-3
+
+
+@dataclass
+class _State:
+    """`curve` has a row at each validation: step, seconds, mean loss, held-out error."""
+
+    best: dict[str, Tensor]
+    best_step: int = 0
+    step: int = 0
+    seconds: float = 0.0
+    losses: list[float] = field(default_factory=list)
+    curve: list[list[float]] = field(default_factory=list)
+
+
+def train(
+    model: Model,
+    scans: Sequence[TrainingScan],
+    options: TrainingOptions,
+    *,
+    checkpoint: Path | None = None,
+    identity: str = "",
+) -> tuple[Model, list[list[float]]]:
+    """A trained copy of `model`, and its loss curve. A checkpoint of the same `identity` resumes."""
+    trainer = _Trainer(model, scans, options)
+    run = [identity, asdict(options)]
+    stored = load_checkpoint(checkpoint, run) if checkpoint else None
+    state = trainer.restore(stored) if stored else trainer.begin()
+    saved = time.monotonic()
+    while _done(state, options) < 1:
+        started, before = time.monotonic(), int(VALIDATIONS * _done(state, options))
+        trainer.step(state)
+        state.seconds += time.monotonic() - started
+        if due := int(VALIDATIONS * _done(state, options)) > before:
+            started = time.monotonic()
+            trainer.validate(state)
+            state.seconds += time.monotonic() - started
+        if checkpoint and (due or time.monotonic() - saved > SECONDS_BETWEEN_CHECKPOINTS):
+            save_checkpoint(checkpoint, run, trainer.snapshot(state))
+            saved = time.monotonic()
+    if state.losses:
+        trainer.validate(state)
+    trainer.network.load_state_dict(state.best)
+    recipe = {
+        "training": "self-supervised",
+        "options": asdict(options),
+        "scans": len(scans),
+        "steps_run": state.step,
+        "step_kept": state.best_step,
+        "held_out_error": {
+            "before": state.curve[0][3],
+            "after": min(row[3] for row in state.curve),
+        },
+        "started_from": model.recipe or "scratch",
+    }
+    return replace(model, network=trainer.network.cpu().eval(), recipe=recipe), state.curve
+
+
+def _done(state: _State, options: TrainingOptions) -> float:
+    return (
+        state.step / options.steps
+        if options.steps
+        else state.seconds / (60 * (options.minutes or 1))
+    )
+
+
+class _Trainer:
+    def __init__(
+        self, model: Model, scans: Sequence[TrainingScan], options: TrainingOptions
+    ) -> None:
+        self.scans, self.options, self.shells = scans, options, model.shells
+        self.device = find_device(options.device)
+        self.network = deepcopy(model.network).to(self.device)
+        self.optimiser = torch.optim.Adam(self.network.parameters(), betas=(0.9, 0.99), eps=1e-12)
+        self.side, self.batch, validation_count = BATCHES[model.architecture]
+        self.reserved: dict[int, list[Box]] = {}
+        self.validation: list[Patch] = []
+        self._reserve(validation_count)
+
+    def begin(self) -> _State:
+        state = _State(best=deepcopy(self.network.state_dict()))
+        self.validate(state)
+        return state
+
+    def snapshot(self, state: _State) -> dict[str, Any]:
+        parts = {"network": self.network.state_dict(), "optimiser": self.optimiser.state_dict()}
+        return parts | vars(state)
+
+    def restore(self, stored: dict[str, Any]) -> _State:
+        self.network.load_state_dict(stored.pop("network"))
+        self.optimiser.load_state_dict(stored.pop("optimiser"))
+        return _State(**{name: value for name, value in stored.items() if name != "run"})
+
+    def step(self, state: _State) -> None:
+        rng = np.random.default_rng([self.options.seed, 1, state.step])
+        self.network.train()
+        self.optimiser.zero_grad()
+        loss = torch.stack(
+            [self._loss(self._training_patch(rng)) for _ in range(self.batch)]
+        ).mean()
+        loss.backward()
+        size = torch.nn.utils.clip_grad_norm_(self.network.parameters(), 0.05)
+        if not (loss.isfinite() and size.isfinite()):
+            raise _stopped(f"the loss became NaN at step {state.step}")
+        rate = learning_rate(self.options.rate, _done(state, self.options), state.step)
+        self.optimiser.param_groups[0]["lr"] = rate
+        self.optimiser.step()
+        state.step += 1
+        state.losses.append(loss.item())
+
+    @torch.no_grad()
+    def validate(self, state: _State) -> None:
+        self.network.eval()
+        results = [self._rebuild(patch) for patch in self.validation]
+        error = float(np.mean([reconstruction(*pair).item() for _, *pair in results]))
+        if not np.isfinite(error):
+            raise _stopped(f"the output became NaN at step {state.step}")
+        fibres = max(tissues[:, 1:-2].norm(dim=1).max().item() for tissues, *_ in results)
+        if state.step >= 20 and fibres < COLLAPSED:
+            raise _stopped(f"the fODFs collapsed to nothing by step {state.step}")
+        if state.curve and error < min(row[3] for row in state.curve):
+            state.best, state.best_step = deepcopy(self.network.state_dict()), state.step
+        loss = float(np.mean(state.losses)) if state.losses else float("nan")
+        state.curve.append([state.step, state.seconds, loss, error])
+        state.losses = []
+        LOG.info("training: step %d, loss %.3g, held-out error %.4g", state.step, loss, error)
+
+    def _reserve(self, count: int) -> None:
+        """Set boxes aside that training never sees, each with directions hidden from the input."""
+        rng = np.random.default_rng([self.options.seed, 0])
+        for index in np.resize(rng.permutation(len(self.scans)), count).tolist():
+            scan = self.scans[index]
+            if (
+                self.validation
+                and self._free(index, scan).sum() < (1 - MOST_RESERVED) * scan.mask.sum()
+            ):
+                continue
+            box = random_box(scan.mask, self.side, rng)
+            self.reserved.setdefault(index, []).append(box)
+            given = input_volumes(scan.table, self.shells, self.options.input_directions, rng)
+            if given.all():
+                given &= ~hide_directions(scan.table, HELD_OUT_SHARE, rng)
+            self.validation.append(cut_patch(scan, box, given, ~given, self.network.lmax))
+            if not self._free(index, scan).any():
+                raise BadDataError("a mask is too small to train on. Leave that scan out.")
+
+    def _free(self, index: int, scan: TrainingScan) -> np.ndarray:
+        free = scan.mask.copy()
+        for box in self.reserved.get(index, []):
+            free[box] = False
+        return free
+
+    def _training_patch(self, rng: np.random.Generator) -> Patch:
+        index = int(rng.integers(len(self.scans)))
+        scan = self.scans[index]
+        free = self._free(index, scan)
+        given = input_volumes(scan.table, self.shells, self.options.input_directions, rng)
+        wanted = np.ones_like(given)
+        hidden = hide_directions(scan.table, self.options.hidden_share, rng)
+        if hidden.any():
+            given, wanted = given & ~hidden, hidden | (scan.table.shell == 0)
+        box = random_box(free, self.side, rng)
+        return cut_patch(scan, box, given, wanted, self.network.lmax, within=free)
+
+    def _rebuild(self, patch: Patch) -> tuple[Tensor, Tensor, Tensor]:
+        tissues = self.network(patch.scan)
+        forward, measured = (as_tensor(a).to(self.device) for a in (patch.forward, patch.measured))
+        return tissues, tissues @ forward.T, measured
+
+    def _loss(self, patch: Patch) -> Tensor:
+        tissues, rebuilt, measured = self._rebuild(patch)
+        neighbours = torch.from_numpy(face_neighbours(patch.scan.mask)).to(self.device)
+        return published_loss(tissues[:, :-2], rebuilt, measured, neighbours, self.options.weights)
+
+
+def _stopped(cause: str) -> BadDataError:
+    return BadDataError(
+        f"training stopped: {cause}. No model was written. "
+        "Lower --learning-rate or the loss weights, and check the scans' reports."
+    )
