@@ -1,0 +1,1 @@
+"""Arguments, then one frozen Settings, then the run, then an exit code."""

@@ -1,0 +1,199 @@
+"""The command line. It imports nothing heavy, so that --help answers at once."""
+
+import argparse
+import math
+import os
+import re
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NoReturn
+
+from shdprep import __version__
+from shdprep.errors import UsageError
+from shdprep.settings import Settings
+
+
+class Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(UsageError.exit_code, f"{self.prog}: {message}\nSee {self.prog} --help.\n")
+
+
+def absolute_path(text: str) -> Path:
+    """Links are not followed: a DataLad file's name is in the link."""
+    return Path(os.path.abspath(os.path.expanduser(text)))
+
+
+def number(kind: type, lowest: float, highest: float = sys.maxsize) -> Callable[[str], Any]:
+    def convert(text: str) -> Any:
+        try:
+            value = kind(text)
+        except ValueError:
+            value = math.nan
+        if not lowest <= value <= highest:
+            noun = "a whole number" if kind is int else "a number"
+            limit = f" to {highest:g}" if highest < sys.maxsize else " up"
+            raise argparse.ArgumentTypeError(f"{text!r} is not {noun} from {lowest:g}{limit}")
+        return value
+
+    return convert
+
+
+def _label(prefix: str) -> Callable[[str], str]:
+    def convert(text: str) -> str:
+        label = text.removeprefix(prefix)
+        if not re.fullmatch(r"[\w+]+", label):
+            raise argparse.ArgumentTypeError(f"{text!r} is not a label of letters and digits")
+        return label
+
+    return convert
+
+
+def _megabytes(text: str) -> int:
+    match = re.fullmatch(r"(\d+(?:\.\d+)?)\s*(?:([MGT])I?B?)?", text.upper())
+    if not match or float(match[1]) == 0:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a size such as 8000, 8000M or 8G")
+    return math.ceil(float(match[1]) * 1024 ** "MGT".index(match[2] or "M"))
+
+
+def build_parser() -> Parser:
+    """Options that are not given stay out of the result, so that a settings file can fill them."""
+    parser = Parser(
+        prog="shdprep",
+        usage="shdprep bids_dir output_dir {participant,group} [options]",
+        description="Fibre orientations and tractography from diffusion MRI that has already been "
+        "corrected for motion and distortion. Options may be spelled with underscores too.",
+        argument_default=argparse.SUPPRESS,
+        allow_abbrev=False,
+    )
+    parser.add_argument("bids_dir", type=absolute_path, help="raw BIDS, QSIPrep, HCP or UK Biobank")
+    parser.add_argument("output_dir", type=absolute_path, help="where the derivatives go")
+    parser.add_argument("analysis_level", choices=["participant", "group"])
+    parser.add_argument("--version", action="version", version=f"shdprep {__version__}")
+    sections = {
+        "input": _input_options,
+        "deconvolution": _deconvolution_options,
+        "tractography": _tractography_options,
+        "training (group level; the rate and the weights also serve --adapt-*)": _training_options,
+        "running": _running_options,
+    }
+    for title, add_options in sections.items():
+        add_options(_adder(parser.add_argument_group(title)))
+    return parser
+
+
+Add = Callable[..., None]
+
+
+def _adder(group: argparse._ArgumentGroup) -> Add:
+    def add(flags: str, description: str, **options: Any) -> None:
+        names = flags.split()
+        field = next(name for name in names if name.startswith("--"))[2:].replace("-", "_")
+        default = getattr(Settings, field, None)
+        if default not in (None, (), False):
+            description += f" (default: {default})"
+        if not {"type", "choices", "action"} & set(options):
+            options["action"] = "store_true"
+        group.add_argument(*names, dest=field, help=description, **options)
+
+    return add
+
+
+def _input_options(add: Add) -> None:
+    file, labels = {"type": absolute_path, "metavar": "FILE"}, {"nargs": "+", "metavar": "LABEL"}
+    add("--participant-label", "with or without sub-", type=_label("sub-"), **labels)
+    add("--session-label", "with or without ses-", type=_label("ses-"), **labels)
+    add("--bids-filter-file", 'a PyBIDS query, as JSON under the key "dwi"', **file)
+    add("--bids-database-dir", "a PyBIDS index to use", type=absolute_path, metavar="DIR")
+    add("--skip-bids-validation --skip-bids-validator", "do not run the BIDS validator")
+    add("--input-type", "detected if not given", choices=["bids", "qsiprep", "hcpya", "ukb"])
+    add("--mask", "a brain mask, or a folder of them", type=absolute_path, metavar="PATH")
+    add("--b0-threshold", "the highest b that counts as 0", type=number(float, 0), metavar="B")
+    add("--fix-gradients", "swap or flip the table's axes where that fits the brain clearly better")
+
+
+def _deconvolution_options(add: Add) -> None:
+    add("--model", "a model in place of the shipped one", type=absolute_path, metavar="FILE")
+    add("--responses", "a cohort's responses to apply", type=absolute_path, metavar="DIR")
+    degrees = {"type": int, "choices": range(2, 19, 2), "metavar": "L"}
+    add("--lmax", "the fODF's even degree (default: the model's, 12 if shipped)", **degrees)
+    add("--device", "where the network runs", choices=["cpu", "cuda"])
+    add(
+        "--precision",
+        "auto is bfloat16 on a CPU that has it",
+        choices=["auto", "float32", "bfloat16"],
+    )
+    add("--adapt-minutes", "fine-tune on each scan first", type=number(float, 0.001), metavar="M")
+    add(
+        "--adapt-steps",
+        "the same, by a count that repeats exactly",
+        type=number(int, 1),
+        metavar="N",
+    )
+
+
+def _tractography_options(add: Add) -> None:
+    add("--streamlines", "0 for none", type=number(int, 0), metavar="N")
+    add("--tracking", "how directions are chosen", choices=["probabilistic", "deterministic"])
+    add("--tractogram-format", "the file format", choices=["tck", "trk", "trx"])
+
+
+def _training_options(add: Add) -> None:
+    add("--train-minutes", "train a model on the cohort", type=number(float, 0.001), metavar="M")
+    add(
+        "--train-epochs", "the same, in epochs of 900 steps", type=number(float, 0.001), metavar="N"
+    )
+    add("--architecture", "paper is the published U-Net", choices=["default", "paper"])
+    add("--from-scratch", "start from random weights")
+    shells = {"type": number(float, 1), "nargs": "+", "metavar": "B"}
+    add("--input-shells", "super-resolution: the shells that go in", **shells)
+    add("--input-directions", "and the directions of each", type=number(int, 6), metavar="N")
+    rate = {"type": number(float, 1e-9), "metavar": "R"}
+    add("--learning-rate", "(default: 1.7e-3 from scratch, otherwise 3e-4)", **rate)
+    weight = {"type": number(float, 0), "metavar": "W"}
+    add("--reconstruction-weight", "of the rebuilt signal's squared error", **weight)
+    add("--non-negativity-weight", "of the fODF's negative part", **weight)
+    add("--sparsity-weight", "of the Cauchy penalty", **weight)
+    add("--tv-weight", "of total variation; 0 is plain SHD", **weight)
+
+
+def _running_options(add: Add) -> None:
+    count, file = (
+        {"type": number(int, 1), "metavar": "N"},
+        {"type": absolute_path, "metavar": "FILE"},
+    )
+    add("--nprocs --n-cpus", "cores in all (default: the job's)", **count)
+    add("--omp-nthreads", "cores for one scan (default: an equal share)", **count)
+    add(
+        "--mem --mem-mb",
+        "in MB, or such as 8G (default: the job's)",
+        type=_megabytes,
+        metavar="SIZE",
+    )
+    add("--use-plugin", "a Nipype plugin and its arguments, as YAML", **file)
+    add(
+        "-w --work-dir",
+        "scratch space (default: output_dir/.work)",
+        type=absolute_path,
+        metavar="DIR",
+    )
+    add("--keep-workdir", "keep each scan's work files")
+    add("--clean-workdir", "first remove kept work files and training checkpoints")
+    add("--config-file", "repeat a run from its saved settings; other options override", **file)
+    add("--random-seed", "for tracking and training (default: 0)", type=number(int, 0), metavar="N")
+    add("--stop-on-first-crash", "start no more scans once one has failed")
+    add("--reports-only", "only rebuild the pages, from what is stored")
+    add("--boilerplate-only", "only write the methods text")
+    add("--write-graph", "save each scan's Nipype graph beside its log")
+    add("--notrack", "accepted for compatibility: nothing is ever sent")
+    add("-v --verbose", "show details and tracebacks", action="count")
+
+
+def with_hyphens(arguments: list[str]) -> list[str]:
+    """
+    >>> with_hyphens(["--participant_label=a_b", "my_dir"])
+    ['--participant-label=a_b', 'my_dir']
+    """
+    return [
+        re.sub(r"^--\w[\w-]*", lambda flag: flag[0].replace("_", "-"), word) for word in arguments
+    ]

@@ -1,0 +1,127 @@
+"""Check what all scans share, find them, and start the level that was asked for."""
+
+import logging
+from dataclasses import replace
+from pathlib import Path
+
+from shdprep.cli.config import save_settings
+from shdprep.cli.folders import prepare_folders, run_scratch
+from shdprep.cli.limits import available_cores, available_memory_gb, limit_threads
+from shdprep.cli.logs import new_run_name
+from shdprep.cli.participants import run_participants
+from shdprep.cli.plugins import read_plugin
+from shdprep.cli.processes import stopping_on_signals
+from shdprep.datasets.derivatives import describe_dataset
+from shdprep.datasets.layouts import Inventory, find_scans, with_masks
+from shdprep.datasets.response_files import read_responses, response_sets
+from shdprep.datasets.scans import UNPROCESSED, Selection, entities
+from shdprep.datasets.status import read_statuses
+from shdprep.datasets.text import read_json
+from shdprep.errors import NoInputError, UsageError
+from shdprep.reports.group import write_group_report
+from shdprep.reports.methods import write_citation
+from shdprep.reports.participant import write_participant_report
+from shdprep.settings import Settings
+from shdprep.workflows.resources import needs_of
+
+LOG = logging.getLogger("shdprep")
+
+
+def run(settings: Settings) -> int:
+    prepare_folders(settings)
+    name, plugin = new_run_name(), read_plugin(settings.use_plugin)
+    cores = settings.nprocs or available_cores()
+    memory_gb = settings.mem / 1024 if settings.mem else available_memory_gb()
+    with run_scratch(settings, name) as scratch, stopping_on_signals(scratch):
+        limit_threads(min(cores, settings.omp_nthreads or cores))
+        if settings.reports_only:
+            return _rebuild_reports(settings)
+        _check_shared_inputs(settings)
+        if settings.boilerplate_only:
+            return _write_boilerplate(settings, _find(settings, scratch))
+        if settings.analysis_level == "group":
+            from shdprep.cli.group import run_group
+
+            scans = _find(replace(settings, skip_bids_validation=True), scratch).scans
+            _record(settings, name)
+            return run_group(scans, settings, name, plugin.within(cores, memory_gb), cores)
+        inventory = _find(settings, scratch)
+        if not all(scan.preprocessed for scan in inventory.scans):
+            LOG.warning("%s", UNPROCESSED)
+        _record(settings, name)
+        return run_participants(inventory, settings, name, plugin, cores, memory_gb)
+
+
+def _record(settings: Settings, name: str) -> None:
+    describe_dataset(settings.output_dir, settings.bids_dir)
+    save_settings(settings.output_dir / "logs" / f"{name}_settings.json", settings)
+
+
+def _find(settings: Settings, scratch: Path) -> Inventory:
+    selection = Selection(settings.participant_label, settings.session_label, _filters(settings))
+    inventory = find_scans(
+        settings.bids_dir,
+        selection,
+        scratch,
+        kind=settings.input_type,
+        validate=not settings.skip_bids_validation,
+        database=settings.bids_database_dir,
+    )
+    if settings.mask:
+        return replace(inventory, scans=with_masks(inventory.scans, settings.mask))
+    return inventory
+
+
+def _filters(settings: Settings) -> tuple[tuple[str, object], ...]:
+    if not settings.bids_filter_file:
+        return ()
+    query = read_json(settings.bids_filter_file).get("dwi")
+    if not isinstance(query, dict):
+        raise UsageError(
+            f'{settings.bids_filter_file} has no "dwi" query. Write one such as '
+            '{"dwi": {"acquisition": "fast"}}.'
+        )
+    return tuple(query.items())
+
+
+def _check_shared_inputs(settings: Settings) -> None:
+    """A bad model or folder of responses is one message, not one for each scan."""
+    if settings.responses:
+        for paths in response_sets(settings.responses):
+            read_responses(paths)
+    if not (settings.model or settings.lmax or settings.device != "cpu"):
+        return
+    from shdprep.nn.model import find_device
+    from shdprep.nn.modelfile import load_model
+
+    find_device(settings.device)
+    highest = load_model(settings.model_file).network.lmax
+    if settings.lmax and settings.lmax > highest:
+        raise UsageError(f"{settings.model_file} reaches degree {highest}. Lower --lmax to that.")
+
+
+def _write_boilerplate(settings: Settings, inventory: Inventory) -> int:
+    from shdprep.nn.modelfile import load_model
+    from shdprep.workflows.scan import init_scan_wf
+
+    model = load_model(settings.model_file)
+    workflow = init_scan_wf(inventory.scans[0], settings, model, needs_of([]), [])
+    write_citation(settings.output_dir, workflow.visit_desc())
+    LOG.info("Wrote %s.", settings.output_dir / "logs" / "CITATION.md")
+    return 0
+
+
+def _rebuild_reports(settings: Settings) -> int:
+    known = {entities(status.source)["sub"] for status in read_statuses(settings.output_dir)}
+    missing = set(settings.participant_label) - known
+    if missing or not known:
+        raise NoInputError(
+            f"{settings.output_dir} holds no results for {', '.join(sorted(missing)) or 'anyone'}. "
+            "Run the participant level first."
+        )
+    if settings.analysis_level == "group":
+        write_group_report(settings.output_dir)
+    else:
+        for participant in settings.participant_label or sorted(known):
+            write_participant_report(settings.output_dir, participant)
+    return 0

@@ -1,0 +1,144 @@
+"""One scan, from the quick checks to its status file. This is what a worker process runs."""
+
+import hashlib
+import logging
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from shdprep.cli.logs import log_to_console, log_to_file
+from shdprep.cli.plugins import Plugin
+from shdprep.datasets import status as statuses
+from shdprep.datasets.derivatives import Derivatives
+from shdprep.datasets.loading import Acquisition, is_auxiliary, open_scan
+from shdprep.datasets.response_files import response_sets, responses_for
+from shdprep.datasets.scans import Scan
+from shdprep.datasets.status import Status
+from shdprep.dmri.gradients import describe_shells, matching_shells
+from shdprep.errors import BadDataError, ShdprepError
+from shdprep.settings import Settings
+from shdprep.storage import storage_error, write_text
+from shdprep.workflows.resources import needs_of
+
+LOG = logging.getLogger("shdprep")
+
+
+@dataclass(frozen=True)
+class ScanJob:
+    scan: Scan
+    settings: Settings
+    run: str
+    threads: int
+    plugin: Plugin
+
+    @property
+    def outputs(self) -> Derivatives:
+        return Derivatives(self.settings.output_dir, self.scan.source)
+
+
+def work_folder(settings: Settings, name: str) -> Path:
+    """Named for the output folder too, as two studies may share a work folder and a label."""
+    study = hashlib.sha256(os.fsencode(settings.output_dir.resolve())).hexdigest()[:8]
+    return settings.work / f"{name}-{study}"
+
+
+def run_scan(job: ScanJob) -> Status:
+    """Never raises: whatever goes wrong with this scan is its status."""
+    source = job.scan.source
+    log_to_console(verbose=bool(job.settings.verbose), source=source)
+    try:
+        with log_to_file(job.outputs.log(job.run), source), statuses.sole_writer(job.outputs):
+            try:
+                status = _process(job)
+            except Exception as error:
+                LOG.debug("The scan failed.", exc_info=True)
+                status = statuses.failure(source, _as_fault(error, job))
+            statuses.write_status(job.settings.output_dir, status)
+    except (OSError, ShdprepError) as error:
+        status = statuses.failure(source, _as_fault(error, job))
+    return status
+
+
+def _as_fault(error: Exception, job: ScanJob) -> ShdprepError:
+    if isinstance(error, ShdprepError):
+        return error
+    if isinstance(error, OSError):
+        return storage_error(error, Path(error.filename or job.settings.output_dir))
+    return ShdprepError(f"{job.scan.image}: {error!r}. The participant's log has the details.")
+
+
+def _process(job: ScanJob) -> Status:
+    scan, settings = job.scan, job.settings
+    if is_auxiliary(scan, settings.b0_threshold):
+        note = "Skipped: a short series beside a main one, as for distortion correction."
+        LOG.info("%s", note)
+        return Status(scan.source, statuses.SKIPPED, note)
+    acquisition = open_scan(scan, settings.b0_threshold)
+    files = [*scan.files, settings.model_file]
+    if settings.responses:
+        responses_for(settings.responses, acquisition.table.shell_bvals)
+        files += [path for paths in response_sets(settings.responses) for path in paths.values()]
+    fingerprint = statuses.fingerprint(files, settings.affecting_results())
+    before = statuses.read_status(job.outputs.status)
+    if before and before.holds_for(fingerprint, settings.output_dir):
+        LOG.info("Already finished.")
+        if settings.clean_workdir:
+            shutil.rmtree(work_folder(settings, scan.source), ignore_errors=True)
+        return before
+    LOG.info("Starting, on %d thread(s).", job.threads)
+    return replace(_run_graph(job, acquisition), fingerprint=fingerprint)
+
+
+def _run_graph(job: ScanJob, acquisition: Acquisition) -> Status:
+    # Torch and Nipype take seconds to load, which a refused or finished scan need not wait for.
+    from shdprep.nn.modelfile import load_model
+    from shdprep.workflows.engine import graph_text, run_workflow
+    from shdprep.workflows.scan import init_scan_wf
+
+    scan, settings, root = job.scan, job.settings, job.settings.output_dir
+    model = load_model(settings.model_file)
+    warnings = _check_shells(job, acquisition, model.shells)
+    needs = needs_of([scan], paper=model.architecture == "paper", threads=job.threads)
+    workflow = init_scan_wf(scan, settings, model, needs, warnings)
+    statuses.write_status(root, Status(scan.source, statuses.STARTED, "The run did not finish."))
+    if settings.write_graph:
+        write_text(job.outputs.status.with_name(f"{scan.source}_graph.dot"), graph_text(workflow))
+    with _fresh_work_folder(job) as work:
+        graph = run_workflow(workflow, work, job.plugin.name, job.plugin.arguments)
+        written = next(node for node in graph if node.name == "figures").result.outputs.written
+    sizes = {str(Path(path).relative_to(root)): os.path.getsize(path) for path in written}
+    LOG.info("Finished.")
+    return Status(scan.source, statuses.DONE, outputs=sizes, methods=workflow.visit_desc())
+
+
+def _check_shells(
+    job: ScanJob, acquisition: Acquisition, wanted: tuple[float, ...] | None
+) -> list[str]:
+    present = acquisition.table.shell_bvals
+    if wanted is None:
+        return []
+    if matching_shells(wanted, present) is None:
+        raise BadDataError(
+            f"{job.settings.model_file} reads {describe_shells(wanted)}, but {job.scan.image} has "
+            f"{describe_shells(present)}. Train a model on such scans, or leave out --model."
+        )
+    unused = len(wanted) < len(present)
+    return [f"The model reads only the shells {describe_shells(wanted)}."] if unused else []
+
+
+@contextmanager
+def _fresh_work_folder(job: ScanJob) -> Iterator[Path]:
+    """A scan takes a minute or so, and what a killed run left cannot be trusted."""
+    work = work_folder(job.settings, job.scan.source)
+    shutil.rmtree(work, ignore_errors=True)
+    work.mkdir(parents=True)
+    with suppress(OSError):
+        os.chdir(job.settings.work)  # Nipype returns to the folder that it started in
+    try:
+        yield work
+    finally:
+        if not job.settings.keep_workdir:
+            shutil.rmtree(work, ignore_errors=True)

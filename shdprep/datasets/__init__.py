@@ -1,0 +1,1 @@
+"""Finding and reading scans in each layout, and naming and writing derivatives."""

@@ -1,0 +1,91 @@
+"""The names of everything that a run writes."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from shdprep import __version__
+from shdprep.datasets.layouts import series_folder
+from shdprep.datasets.scans import entities
+from shdprep.dmri.responses import TISSUES
+from shdprep.storage import write_json, write_text
+
+BIDS_IGNORED = ("*.html", "logs/", "log/", "figures/", "group/", "*_response.*", "*_quality.json")
+
+
+@dataclass(frozen=True)
+class Derivatives:
+    """One scan's files under the output folder `root`."""
+
+    root: Path
+    source: str
+
+    @property
+    def participant_folder(self) -> Path:
+        return self.root / f"sub-{entities(self.source)['sub']}"
+
+    @property
+    def folder(self) -> Path:
+        return self.root / series_folder(self.source)
+
+    @property
+    def mask(self) -> Path:
+        return self._named("desc-brain_mask.nii.gz")
+
+    @property
+    def responses(self) -> dict[str, Path]:
+        return response_paths(self.folder, self.source)
+
+    @property
+    def model(self) -> Path:
+        return self._named("model-shd_desc-adapted_weights.safetensors")
+
+    @property
+    def quality(self) -> Path:
+        return self._named("quality.json")
+
+    @property
+    def status(self) -> Path:
+        return self.participant_folder / "log" / f"{self.source}_status.json"
+
+    def dwimap(self, parameter: str, *, normalised: bool = False) -> Path:
+        description = "_desc-normalised" if normalised else ""
+        return self._named(f"model-shd_param-{parameter}{description}_dwimap.nii.gz")
+
+    def tractogram(self, method: str, extension: str) -> Path:
+        label = {"probabilistic": "prob", "deterministic": "det"}[method]
+        return self._named(f"tract-wholebrain_track-{label}_tractogram.{extension}")
+
+    def figure(self, name: str) -> Path:
+        return self.participant_folder / "figures" / f"{self.source}_desc-{name}_dwi.png"
+
+    def log(self, run: str) -> Path:
+        return self.status.with_name(f"{self.participant_folder.name}_{run}.log")
+
+    def _named(self, ending: str) -> Path:
+        return self.folder / f"{self.source}_{ending}"
+
+
+def response_paths(folder: Path, prefix: str) -> dict[str, Path]:
+    return {name: folder / f"{prefix}_model-shd_param-{name}_response.txt" for name in TISSUES}
+
+
+def sidecar_of(path: Path) -> Path:
+    return path.with_name(path.name.partition(".")[0] + ".json")
+
+
+def source_uri(path: Path, bids_dir: Path) -> str:
+    inside = path.is_relative_to(bids_dir)
+    return f"bids:source:{path.relative_to(bids_dir).as_posix()}" if inside else path.as_uri()
+
+
+def describe_dataset(root: Path, bids_dir: Path) -> None:
+    description = {
+        "Name": "shdprep: fibre orientations and tractography",
+        "BIDSVersion": "1.10.0",
+        "DatasetType": "derivative",
+        "GeneratedBy": [{"Name": "shdprep", "Version": __version__}],
+        "DatasetLinks": {"source": bids_dir.as_uri()},
+    }
+    write_json(root / "dataset_description.json", description)
+    if not (root / ".bidsignore").exists():
+        write_text(root / ".bidsignore", "\n".join([*BIDS_IGNORED, ""]))

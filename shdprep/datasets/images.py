@@ -1,0 +1,173 @@
+"""NIfTI images, read and written a volume at a time.
+
+In memory every image is in its closest RAS order, so nothing depends on how it was stored.
+"""
+
+import gzip
+import math
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from io import BytesIO
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+from nibabel import orientations
+from nibabel.filebasedimages import ImageFileError
+from nibabel.spatialimages import HeaderDataError
+from scipy import ndimage
+
+from shdprep.arrays import BoolArray, FloatArray
+from shdprep.datasets.text import require_content
+from shdprep.dmri.grid import unmask, voxel_sizes
+from shdprep.errors import BadDataError
+
+MOST_VOXELS = 2**26
+MOST_VOLUMES = 4096
+MOST_VALUES = 2**34
+VOXEL_MM = (0.01, 50.0)
+# Deflate cannot shrink anything by more.
+BEST_COMPRESSION = 1032
+DAMAGE = (OSError, EOFError, ValueError, OverflowError, zlib.error, ImageFileError, HeaderDataError)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A grid as it is stored. `space_code` is NIfTI's name for its world, or 0 for unknown."""
+
+    stored_shape: tuple[int, ...]
+    stored_affine: FloatArray
+    space_code: int = 1
+
+    @property
+    def affine(self) -> FloatArray:
+        """From voxels in RAS order to the scanner."""
+        return self.stored_affine @ orientations.inv_ornt_aff(self._to_ras, self.stored_shape)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.stored_shape[axis] for axis in np.argsort(self._to_ras[:, 0]))
+
+    @property
+    def _to_ras(self) -> FloatArray:
+        return orientations.io_orientation(self.stored_affine)
+
+    def to_ras(self, volume: FloatArray) -> FloatArray:
+        return orientations.apply_orientation(volume, self._to_ras)
+
+    def to_stored(self, volume: FloatArray) -> FloatArray:
+        back = orientations.ornt_transform(orientations.axcodes2ornt("RAS"), self._to_ras)
+        return orientations.apply_orientation(volume, back)
+
+
+class Image:
+    """An image whose header has been checked. No voxel is read until it is asked for."""
+
+    def __init__(self, path: Path) -> None:
+        require_content(path)
+        self.path = path
+        with self._reading():
+            image: Any = nib.load(path)
+            self._proxy, header = image.dataobj, image.header
+            shape = (*map(int, image.shape), 1, 1, 1)
+            self.volume_count = math.prod(shape[3:])
+            code = int(header["sform_code"]) or int(header["qform_code"])
+            self.grid = Grid(shape[:3], image.affine, code)
+        self._check_header()
+
+    def volumes(self) -> Iterator[FloatArray]:
+        """Each volume in RAS order, scaled, as float64."""
+        proxy, shape = self._proxy, self.grid.stored_shape
+        size = math.prod(shape) * proxy.dtype.itemsize
+        opener: Any = gzip.open if self.path.suffix == ".gz" else open
+        with self._reading(), opener(self.path, "rb") as stream:
+            stream.seek(proxy.offset)
+            for _ in range(self.volume_count):
+                content = stream.read(size)
+                if len(content) < size:
+                    raise EOFError("it ends before its last volume")
+                values = np.frombuffer(content, proxy.dtype).reshape(shape, order="F")
+                yield self.grid.to_ras(values.astype(float) * proxy.slope + proxy.inter)
+            stream.read(1)  # gzip checks its checksum only at the end
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except (*DAMAGE, KeyError) as error:
+            raise BadDataError(
+                f"{self.path} is cut off or is not a NIfTI image ({error}). Copy or convert it again."
+            ) from None
+
+    def _check_header(self) -> None:
+        shape, affine = self.grid.stored_shape, self.grid.stored_affine
+        voxels, volumes = math.prod(shape), self.volume_count
+        within = (
+            voxels <= MOST_VOXELS and volumes <= MOST_VOLUMES and voxels * volumes <= MOST_VALUES
+        )
+        if not within or min(*shape, volumes) < 1:
+            raise BadDataError(
+                f"{self.path} claims {volumes} volumes of {shape} voxels. The limits are 1 to "
+                f"{MOST_VOLUMES} volumes, {MOST_VOXELS:,} voxels and {MOST_VALUES:,} values. "
+                "Convert it again if the header is damaged, or crop it."
+            )
+        if self._proxy.dtype.kind not in "iuf":
+            raise BadDataError(f"{self.path} holds complex or colour values. Save its magnitude.")
+        sizes = voxel_sizes(affine)
+        usable = (
+            np.isfinite(affine).all() and VOXEL_MM[0] <= sizes.min() <= sizes.max() <= VOXEL_MM[1]
+        )
+        if not usable or abs(np.linalg.det(affine[:3, :3] / sizes)) < 0.1:
+            raise BadDataError(
+                f"{self.path} has no usable affine: its axes must be distinct, with voxels of "
+                f"{VOXEL_MM[0]} to {VOXEL_MM[1]:.0f} mm. Mend its sform, or convert it again."
+            )
+        room = self.path.stat().st_size * (BEST_COMPRESSION if self.path.suffix == ".gz" else 1)
+        if room < self._proxy.offset + voxels * volumes * self._proxy.dtype.itemsize:
+            raise BadDataError(
+                f"{self.path} is cut off: it is too small for its {volumes} volumes. Copy it again."
+            )
+
+
+def read_mask(path: Path, grid: Grid) -> BoolArray:
+    """A mask on any grid, resampled onto `grid` through the scanner's coordinates."""
+    image = Image(path)
+    if image.volume_count != 1:
+        raise BadDataError(f"{path} has {image.volume_count} volumes. A mask must have one.")
+    (values,) = map(np.nan_to_num, image.volumes())
+    # Fractions are a probability map; anything else counts wherever it is positive.
+    inside = (values > (0.5 * values.max() if values.max() <= 1 else 0)).astype(np.float32)
+    to_mask = np.linalg.inv(image.grid.affine) @ grid.affine
+    resampled = ndimage.affine_transform(
+        inside, to_mask, output_shape=grid.shape, order=1, mode="grid-constant"
+    )
+    if not np.any(resampled >= 0.5):
+        raise BadDataError(f"{path} covers none of the scan. Give a mask in the scan's own space.")
+    return resampled >= 0.5
+
+
+def read_voxels(path: Path, mask: BoolArray) -> FloatArray:
+    """The mask's voxels of an image on the mask's grid, shape (voxels, volumes)."""
+    return np.column_stack([volume[mask].astype(np.float32) for volume in Image(path).volumes()])
+
+
+def write_image(path: Path, values: FloatArray, mask: BoolArray, grid: Grid) -> None:
+    """Write mask voxels, shape (voxels,) or (voxels, volumes), as .nii.gz on the stored grid."""
+    header = nib.Nifti1Header()
+    header.set_data_dtype(values.dtype)
+    header.set_data_shape(grid.stored_shape + values.shape[1:])
+    header.set_qform(grid.stored_affine, grid.space_code or 1)
+    header.set_sform(grid.stored_affine, grid.space_code or 1)
+    header.set_xyzt_units("mm")
+    start = BytesIO()
+    header.write_to(start)
+    # Floats do not repeat and the background is one long run, so only runs are worth seeking.
+    packer = zlib.compressobj(1, wbits=31, strategy=zlib.Z_RLE)
+    with path.open("wb") as stream:
+        stream.write(packer.compress(start.getvalue().ljust(header.get_data_offset(), b"\0")))
+        for column in values.reshape(len(values), -1).T:
+            stream.write(packer.compress(grid.to_stored(unmask(column, mask)).tobytes("F")))
+        stream.write(packer.flush())

@@ -1,0 +1,34 @@
+"""Writing raw BIDS, for simulated scans."""
+
+from pathlib import Path
+
+import numpy as np
+
+from shdprep.arrays import FloatArray
+from shdprep.datasets.images import Grid, write_image
+from shdprep.datasets.layouts import series_folder
+from shdprep.dmri.gradients import GradientTable, fsl_frame
+from shdprep.storage import atomic, write_json, write_text
+
+
+def write_raw_description(root: Path, name: str) -> None:
+    content = {"Name": name, "BIDSVersion": "1.10.0", "DatasetType": "raw"}
+    write_json(root / "dataset_description.json", content)
+
+
+def write_raw_scan(
+    root: Path, source: str, signal: FloatArray, affine: FloatArray, table: GradientTable
+) -> Path:
+    """`signal` is (x, y, z, volumes), in RAS order. Returns the image's path."""
+    folder, shape = root / series_folder(source), signal.shape[:3]
+    with atomic(folder / f"{source}_dwi.nii.gz") as partial:
+        write_image(
+            partial, signal.reshape(-1, signal.shape[3]), np.ones(shape, bool), Grid(shape, affine)
+        )
+    for extension, rows in (
+        ("bval", [table.bvals]),
+        ("bvec", (table.directions @ fsl_frame(affine)).T),
+    ):
+        lines = (" ".join(f"{value:.6g}" for value in row) + "\n" for row in rows)
+        write_text(folder / f"{source}_dwi.{extension}", "".join(lines))
+    return folder / f"{source}_dwi.nii.gz"

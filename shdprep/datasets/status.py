@@ -1,0 +1,90 @@
+"""Each scan's state, kept beside its derivatives so that it outlives the work folder."""
+
+import hashlib
+import json
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+
+from filelock import FileLock
+
+from shdprep import __version__
+from shdprep.datasets.derivatives import Derivatives
+from shdprep.datasets.text import read_json
+from shdprep.errors import ShdprepError
+from shdprep.storage import PARTIAL_SUFFIX, write_json
+
+FORMAT_VERSION = 1
+DONE, STARTED, FAILED, SKIPPED = "done", "started", "failed", "skipped"
+
+
+@dataclass(frozen=True)
+class Status:
+    """`outputs` gives the size of each file, by its path under the output folder."""
+
+    source: str
+    state: str
+    message: str = ""
+    exit_code: int = 0
+    fingerprint: str = ""
+    outputs: dict[str, int] = field(default_factory=dict)
+    methods: str = ""
+
+    def holds_for(self, fingerprint: str, root: Path) -> bool:
+        """Whether the scan was finished from the same inputs, and all its files are still there."""
+        sizes = ((root / name, size) for name, size in self.outputs.items())
+        whole = all(path.is_file() and path.stat().st_size == size for path, size in sizes)
+        return self.state == DONE and self.fingerprint == fingerprint and whole
+
+
+def failure(source: str, error: ShdprepError) -> Status:
+    return Status(source, FAILED, str(error), error.exit_code)
+
+
+def write_status(root: Path, status: Status) -> None:
+    content = {"format_version": FORMAT_VERSION, **asdict(status)}
+    write_json(Derivatives(root, status.source).status, content)
+
+
+def read_status(path: Path) -> Status | None:
+    """None where there is none that this release can trust, so that the scan is done again."""
+    try:
+        content = read_json(path)
+        return Status(**content) if content.pop("format_version") == FORMAT_VERSION else None
+    except (ShdprepError, KeyError, TypeError):
+        return None
+
+
+def read_statuses(root: Path, participant: str = "*") -> list[Status]:
+    paths = sorted(root.glob(f"sub-{participant}/log/*_status.json"))
+    return [status for status in map(read_status, paths) if status]
+
+
+def checksum(path: Path) -> str:
+    with path.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
+def fingerprint(files: Iterable[Path], settings: object) -> str:
+    """By content, so that copying a dataset or touching its files redoes nothing."""
+    described = [__version__, settings, [checksum(path) for path in files]]
+    return hashlib.sha256(json.dumps(described, sort_keys=True).encode()).hexdigest()
+
+
+def lock_for(path: Path) -> FileLock:
+    """A lock that the system releases when its holder dies."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    return FileLock(path.with_name(f".{path.stem}.lock"), mode=0o666)
+
+
+@contextmanager
+def sole_writer(outputs: Derivatives) -> Iterator[None]:
+    """Wait for any other job on this scan, and clear away what a killed one left half written."""
+    with lock_for(outputs.status):
+        for path in outputs.participant_folder.rglob(f".{outputs.source}_*{PARTIAL_SUFFIX}"):
+            rest = path.name.removeprefix(f".{outputs.source}_")
+            # Another scan's name may begin with this one's.
+            if rest.startswith(("model-", "desc-", "tract-", "quality.", "status.")):
+                path.unlink(missing_ok=True)
+        yield

@@ -1,0 +1,87 @@
+"""Adapting and applying the network, and the bias field of its result."""
+
+from pathlib import Path
+
+from nipype.interfaces.base import File, TraitedSpec, traits
+
+from shdprep.dmri.bias import estimate_bias
+from shdprep.interfaces.base import Step, StepInputs, needed_file, needed_object
+from shdprep.nn.modelfile import load_model, save_model
+from shdprep.progress import Progress
+from shdprep.training.options import TrainingOptions
+from shdprep.training.patches import TrainingScan
+from shdprep.training.selfsupervised import train
+
+
+class _AdaptInputs(StepInputs):
+    model = needed_file("the model to start from")
+    signal = needed_file("the normalised signal")
+    conformed = needed_file("the mask and the table")
+    normalised = needed_file("the responses and the noise")
+    options = needed_object(TrainingOptions)
+
+
+class _AdaptOutputs(TraitedSpec):
+    model = File(desc="the adapted model")
+
+
+class Adapt(Step):
+    title = "adaptation"
+    input_spec, output_spec = _AdaptInputs, _AdaptOutputs
+
+    def work(self) -> None:
+        signal, conformed, normalised = map(self.load, ("signal", "conformed", "normalised"))
+        scan = TrainingScan(
+            signal, conformed.mask, conformed.table, normalised.responses, normalised.noise
+        )
+        model, _ = train(load_model(Path(self.inputs.model)), [scan], self.inputs.options)
+        path = Path.cwd() / "adapted.safetensors"
+        save_model(path, model)
+        self._results["model"] = str(path)
+
+
+class _DeconvolveInputs(StepInputs):
+    model = needed_file("a .safetensors model")
+    network_input = needed_file("the interpolated signal")
+    device = traits.Enum("cpu", "cuda", usedefault=True)
+    precision = traits.Enum("auto", "float32", "bfloat16", usedefault=True)
+
+
+class _DeconvolveOutputs(TraitedSpec):
+    tissues = File(desc="mask voxels by WM harmonics, GM and CSF")
+    precision = traits.Str(desc="the type that the convolutions ran in")
+
+
+class Deconvolve(Step):
+    title = "deconvolution"
+    input_spec, output_spec = _DeconvolveInputs, _DeconvolveOutputs
+
+    def work(self) -> None:
+        inputs, model = self.inputs, load_model(Path(self.inputs.model))
+        tissues = model.predict(
+            self.load("network_input"),
+            device=inputs.device,
+            precision=inputs.precision,
+            threads=inputs.num_threads,
+            progress=Progress(self.title),
+        )
+        self.store(tissues=tissues)
+        self._results["precision"] = model.precision(inputs.device, inputs.precision)
+
+
+class _BiasInputs(StepInputs):
+    tissues = needed_file("mask voxels by WM harmonics, GM and CSF")
+    conformed = needed_file("the mask")
+
+
+class _BiasOutputs(TraitedSpec):
+    bias = File(desc="the field at each mask voxel")
+
+
+class BiasField(Step):
+    title = "bias field"
+    input_spec, output_spec = _BiasInputs, _BiasOutputs
+
+    def work(self) -> None:
+        amounts = self.load("tissues")[:, [0, -2, -1]]
+        self.store(bias=estimate_bias(amounts, self.load("conformed").mask))

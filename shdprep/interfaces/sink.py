@@ -1,0 +1,117 @@
+"""Write a scan's derivatives and their sidecars."""
+
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from nipype.interfaces.base import File, TraitedSpec, traits
+
+from shdprep import __version__
+from shdprep.arrays import FloatArray
+from shdprep.datasets.derivatives import Derivatives, sidecar_of, source_uri
+from shdprep.datasets.images import write_image
+from shdprep.datasets.response_files import write_responses
+from shdprep.datasets.scans import Scan
+from shdprep.datasets.sidecars import peak_metadata, sh_metadata, tracking_metadata
+from shdprep.datasets.status import checksum
+from shdprep.dmri.tracking import TrackingOptions
+from shdprep.interfaces.base import Step, needed_file, needed_object
+from shdprep.interfaces.quality import ResultInputs
+from shdprep.settings import Settings
+from shdprep.sphere.harmonics import coefficient_count
+from shdprep.storage import atomic, copy_file, write_json
+
+Sidecars = dict[Path, dict[str, Any]]
+
+
+class _SinkInputs(ResultInputs):
+    scan = needed_object(Scan)
+    settings = needed_object(Settings)
+    options = needed_object(TrackingOptions)
+    model = needed_file("the model that was applied")
+    quality = needed_file("the quality figures")
+    tractogram = File(exists=True)
+    precision = traits.Str(mandatory=True)
+    lmax = traits.Int(mandatory=True)
+
+
+class _SinkOutputs(TraitedSpec):
+    written = traits.List(File)
+
+
+class WriteDerivatives(Step):
+    title = "writing"
+    input_spec, output_spec = _SinkInputs, _SinkOutputs
+
+    def work(self) -> None:
+        outputs = Derivatives(self.inputs.settings.output_dir, self.inputs.scan.source)
+        sidecars = self._images(outputs) | self._responses(outputs) | self._copies(outputs)
+        provenance = self._provenance(outputs)
+        for path, metadata in sidecars.items():
+            write_json(sidecar_of(path), metadata | provenance)
+        write_json(outputs.quality, self.load("quality"))
+        written = [*sidecars, *map(sidecar_of, sidecars), outputs.quality]
+        self._results["written"] = list(map(str, written))
+
+    def _images(self, outputs: Derivatives) -> Sidecars:
+        conformed, tissues, bias, peaks = map(self.load, ("conformed", "tissues", "bias", "peaks"))
+        peaks = np.where(peaks.any(2, keepdims=True), peaks, np.float32("nan"))
+        mask_metadata = {"Type": "Brain", "Description": "The voxels that were deconvolved"}
+        images: list[tuple[Path, FloatArray, dict[str, Any]]] = [
+            (outputs.mask, np.ones(len(bias), np.uint8), mask_metadata),
+            (outputs.dwimap("peaks"), peaks.reshape(len(peaks), -1), peak_metadata()),
+            (outputs.dwimap("bias"), bias, {"Description": "The field that normalised maps lack"}),
+        ]
+        for normalised in (False, True):
+            values = tissues / bias[:, None] if normalised else tissues
+            fodf = values[:, : coefficient_count(self.inputs.lmax)]
+            for name, part in (("wm", fodf), ("gm", values[:, -2]), ("csf", values[:, -1])):
+                metadata = sh_metadata(name, self.inputs.lmax, normalised=normalised)
+                images.append((outputs.dwimap(name, normalised=normalised), part, metadata))
+
+        def write(path: Path, values: FloatArray) -> None:
+            with atomic(path) as partial:
+                write_image(partial, values, conformed.mask, conformed.grid)
+
+        with ThreadPoolExecutor(self.inputs.num_threads) as pool:
+            list(pool.map(lambda image: write(*image[:2]), images))
+        return {path: metadata for path, _, metadata in images}
+
+    def _responses(self, outputs: Derivatives) -> Sidecars:
+        """The scan's own, even when others were applied: the group level averages these."""
+        responses = self.load("estimate").responses.scaled(self.load("conformed").unit)
+        write_responses(outputs.responses, responses)
+        metadata = {
+            "Description": "Zonal harmonics of the scan's own response, one row a shell",
+            "Shells": responses.bvals.tolist(),
+            "Applied": self.inputs.settings.responses is None,
+        }
+        return dict.fromkeys(outputs.responses.values(), metadata)
+
+    def _copies(self, outputs: Derivatives) -> Sidecars:
+        inputs, settings = self.inputs, self.inputs.settings
+        sidecars: Sidecars = {}
+        if inputs.tractogram:
+            path = outputs.tractogram(settings.tracking, settings.tractogram_format)
+            copy_file(Path(inputs.tractogram), path)
+            sidecars[path] = tracking_metadata(inputs.options, self.load("summary"))
+        if settings.adapts:
+            copy_file(Path(inputs.model), outputs.model)
+            sidecars[outputs.model] = {"Description": "The model after adaptation to this scan"}
+        return sidecars
+
+    def _provenance(self, outputs: Derivatives) -> dict[str, Any]:
+        inputs, settings, quality = self.inputs, self.inputs.settings, self.load("quality")
+        return {
+            "Sources": [source_uri(path, settings.bids_dir) for path in inputs.scan.files],
+            "SoftwareVersion": __version__,
+            "Settings": settings.affecting_results() | {"responses": settings.responses},
+            "Model": {
+                "Name": (outputs.model if settings.adapts else settings.model_file).name,
+                "SHA256": checksum(Path(inputs.model)),
+                "Precision": inputs.precision,
+            },
+            "GradientCheck": quality["GradientCheck"],
+            "Warnings": quality["Warnings"],
+        }

@@ -1,0 +1,126 @@
+"""A participant's page, put together from what is stored for each scan."""
+
+from pathlib import Path
+from typing import Any
+
+from shdprep.datasets.derivatives import Derivatives
+from shdprep.datasets.loading import WRONG_TABLE
+from shdprep.datasets.status import DONE, SKIPPED, Status, lock_for, read_statuses
+from shdprep.datasets.text import read_json
+from shdprep.errors import ShdprepError
+from shdprep.reports.methods import numbered
+from shdprep.reports.pages import write_page
+
+# Name, title, and what to look for.
+FIGURES = (
+    (
+        "scheme",
+        "Gradient scheme",
+        "The dots should cover each disc evenly. Darker dots are repeats.",
+    ),
+    (
+        "mask",
+        "Mask and response voxels",
+        "The mask (yellow) on the b=0 image, and the voxels within 8 mm that gave the responses: WM "
+        "(blue) in large bundles, GM (green) in grey matter, CSF (red) in the ventricles.",
+    ),
+    (
+        "responses",
+        "Responses",
+        "Over white matter's b=0 signal. A fibre's signal should rise away from its axis, and CSF "
+        "should fall fastest.",
+    ),
+    (
+        "tissues",
+        "Tissues",
+        "White matter in blue, grey matter in green, CSF in red; bias-corrected.",
+    ),
+    (
+        "directions",
+        "Fibre directions",
+        "Red is left to right, green front to back, blue up and down. The corpus callosum is red.",
+    ),
+    (
+        "glyphs",
+        "Glyphs where bundles cross",
+        "The fODFs in the yellow box. Each lobe should lead on into its neighbours.",
+    ),
+    (
+        "residual",
+        "Residual by voxel",
+        "From black (none) through purple (noise alone) to pale yellow (4 times the noise or more). "
+        "Bright edges mean motion or distortion.",
+    ),
+    (
+        "volumes",
+        "Residual by volume",
+        "Near 1 is noise alone. A volume far above the rest is faulty.",
+    ),
+    ("tracks", "Tractogram", "Up to 3,000 streamlines, coloured by direction."),
+)
+
+
+def write_participant_report(root: Path, participant: str) -> None:
+    with lock_for(root / f"sub-{participant}" / "log" / "report"):
+        scans = [_describe(root, status) for status in read_statuses(root, participant)]
+        content = {"label": participant, "scans": scans, "warnings": _gather_warnings(scans)}
+        write_page(root / f"sub-{participant}.html", "participant.html", **content)
+
+
+def gradient_verdict(quality: dict[str, Any]) -> str:
+    verdicts = {"Fixed": "corrected", "Suspect": "suspect", "Checked": "passed"}
+    found = (verdict for key, verdict in verdicts.items() if quality["GradientCheck"][key])
+    return next(found, "not possible")
+
+
+def stored_quality(root: Path, status: Status) -> dict[str, Any] | None:
+    try:
+        return read_json(Derivatives(root, status.source).quality) if status.state == DONE else None
+    except ShdprepError:
+        return None
+
+
+def _gather_warnings(scans: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Each warning once, with the scans that it is for. Failures and wrong tables come first."""
+    owners: dict[str, list[dict[str, Any]]] = {}
+    for scan in scans:
+        for text in scan["warnings"]:
+            owners.setdefault(text, []).append(scan)
+    warnings = [
+        {
+            "text": text,
+            "sources": "All scans"
+            if len(own) == len(scans) > 1
+            else ", ".join(s["source"] for s in own),
+            "grave": own[0]["failed"] or text.startswith(WRONG_TABLE),
+        }
+        for text, own in owners.items()
+    ]
+    return sorted(warnings, key=lambda warning: not warning["grave"])
+
+
+def _describe(root: Path, status: Status) -> dict[str, Any]:
+    outputs, quality = Derivatives(root, status.source), stored_quality(root, status)
+    methods, references = numbered(status.methods)
+    figures = [
+        {
+            "title": title,
+            "caption": caption,
+            "link": outputs.figure(name).relative_to(root).as_posix(),
+            "drawn": outputs.figure(name).exists(),
+        }
+        for name, title, caption in FIGURES
+        if quality and (name != "tracks" or quality["Streamlines"])
+    ]
+    return {
+        "source": status.source,
+        "quality": quality,
+        "check": quality and gradient_verdict(quality),
+        "failed": not quality and status.state != SKIPPED,
+        "warnings": quality["Warnings"]
+        if quality
+        else [status.message or "Its results are missing."],
+        "figures": figures,
+        "methods": methods,
+        "references": references,
+    }

@@ -1,0 +1,114 @@
+"""Everything that a run was asked to do. The fields are named after the command's options."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from shdprep.data import SHIPPED_MODEL
+from shdprep.training.options import LossWeights
+
+# A change in one of these makes a finished scan out of date.
+RESULT_FIELDS = (
+    "b0_threshold",
+    "fix_gradients",
+    "lmax",
+    "device",
+    "precision",
+    "adapt_minutes",
+    "adapt_steps",
+    "streamlines",
+    "tracking",
+    "tractogram_format",
+    "random_seed",
+)
+ADAPTATION_FIELDS = (
+    "learning_rate",
+    "reconstruction_weight",
+    "non_negativity_weight",
+    "sparsity_weight",
+    "tv_weight",
+)
+
+
+@dataclass(frozen=True)
+class Settings:
+    bids_dir: Path
+    output_dir: Path
+    analysis_level: str = "participant"
+
+    participant_label: tuple[str, ...] = ()
+    session_label: tuple[str, ...] = ()
+    bids_filter_file: Path | None = None
+    bids_database_dir: Path | None = None
+    skip_bids_validation: bool = False
+    input_type: str | None = None
+    mask: Path | None = None
+    b0_threshold: float = 50.0
+    fix_gradients: bool = False
+
+    model: Path | None = None
+    responses: Path | None = None
+    lmax: int | None = None
+    device: str = "cpu"
+    precision: str = "auto"
+    adapt_minutes: float | None = None
+    adapt_steps: int | None = None
+
+    streamlines: int = 100_000
+    tracking: str = "probabilistic"
+    tractogram_format: str = "tck"
+
+    train_minutes: float | None = None
+    train_epochs: float | None = None
+    architecture: str | None = None
+    from_scratch: bool = False
+    input_shells: tuple[float, ...] = ()
+    input_directions: int | None = None
+    learning_rate: float | None = None
+    reconstruction_weight: float = LossWeights.reconstruction
+    non_negativity_weight: float = LossWeights.non_negativity
+    sparsity_weight: float = LossWeights.sparsity
+    tv_weight: float = LossWeights.total_variation
+
+    nprocs: int | None = None
+    omp_nthreads: int | None = None
+    mem: int | None = None
+    use_plugin: Path | None = None
+    work_dir: Path | None = None
+    random_seed: int = 0
+    keep_workdir: bool = False
+    clean_workdir: bool = False
+    stop_on_first_crash: bool = False
+    reports_only: bool = False
+    boilerplate_only: bool = False
+    write_graph: bool = False
+    verbose: int = 0
+
+    @property
+    def work(self) -> Path:
+        # Not the current folder: in a container that is often the read-only home.
+        return self.work_dir or self.output_dir / ".work"
+
+    @property
+    def model_file(self) -> Path:
+        return self.model or SHIPPED_MODEL
+
+    @property
+    def adapts(self) -> bool:
+        return bool(self.adapt_minutes or self.adapt_steps)
+
+    @property
+    def trains(self) -> bool:
+        return bool(self.train_minutes or self.train_epochs)
+
+    @property
+    def loss_weights(self) -> LossWeights:
+        return LossWeights(
+            self.reconstruction_weight,
+            self.non_negativity_weight,
+            self.sparsity_weight,
+            self.tv_weight,
+        )
+
+    def affecting_results(self) -> dict[str, object]:
+        names = RESULT_FIELDS + (ADAPTATION_FIELDS if self.adapts else ())
+        return {name: getattr(self, name) for name in names}

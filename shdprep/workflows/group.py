@@ -1,0 +1,58 @@
+"""The group level: the report, then each cohort's responses and, on request, its model."""
+
+from pathlib import Path
+
+from nipype.pipeline.engine import Node, Workflow
+
+from shdprep.datasets.cohorts import Cohort
+from shdprep.datasets.scans import Scan
+from shdprep.interfaces.cohort import AverageResponses, GroupReport, TrainCohort, UnpackScans
+from shdprep.settings import Settings
+from shdprep.training.options import (
+    FINE_TUNING_RATE,
+    PUBLISHED_RATE,
+    STEPS_PER_EPOCH,
+    TrainingOptions,
+)
+from shdprep.workflows.resources import LIBRARIES_GB, TRAINING_GB, needs_of
+from shdprep.workflows.wiring import same
+
+
+def init_group_wf(
+    cohorts: list[Cohort], scans: list[Scan], settings: Settings, store: Path, threads: int
+) -> Workflow:
+    workflow = Workflow(name="group_wf")
+    report = GroupReport(root=settings.output_dir, expected=[scan.source for scan in scans])
+    workflow.add_nodes([Node(report, name="report", mem_gb=LIBRARIES_GB)])
+    workflow.add_nodes([init_cohort_wf(cohort, settings, store, threads) for cohort in cohorts])
+    return workflow
+
+
+def init_cohort_wf(cohort: Cohort, settings: Settings, store: Path, threads: int) -> Workflow:
+    workflow = Workflow(name=f"{cohort.label}_wf")
+    average = Node(AverageResponses(cohort=cohort), name="average", mem_gb=LIBRARIES_GB)
+    workflow.add_nodes([average])
+    if not cohort.input_shells:
+        return workflow
+    # No weights ship for the published network, so without a model it starts from scratch.
+    fresh = settings.from_scratch or (settings.architecture == "paper" and not settings.model)
+    epochs = settings.train_epochs
+    options = TrainingOptions(
+        minutes=settings.train_minutes,
+        steps=max(1, round(epochs * STEPS_PER_EPOCH)) if epochs else None,
+        weights=settings.loss_weights,
+        rate=settings.learning_rate or (PUBLISHED_RATE if fresh else FINE_TUNING_RATE),
+        input_directions=settings.input_directions,
+        seed=settings.random_seed,
+        device=settings.device,
+    )
+    unpack_gb = needs_of([member.scan for member in cohort.members]).signal_gb
+    unpack = Node(UnpackScans(cohort=cohort, store=store), name="unpack", mem_gb=unpack_gb)
+    interface = TrainCohort(
+        cohort=cohort, store=store, options=options, architecture=settings.architecture or "default"
+    )
+    if not fresh:
+        interface.inputs.start = settings.model_file
+    training = Node(interface, name="train", mem_gb=TRAINING_GB, n_procs=threads)
+    workflow.connect([(average, training, same("responses")), (unpack, training, same("scans"))])
+    return workflow

@@ -1,0 +1,46 @@
+"""Quality figures, derivatives, and last the report's pictures, which can then cost none of them."""
+
+from nipype.pipeline.engine import Node
+from niworkflows.engine.workflows import LiterateWorkflow
+
+from shdprep.datasets.derivatives import Derivatives
+from shdprep.datasets.scans import Scan
+from shdprep.dmri.tracking import TrackingOptions
+from shdprep.interfaces.quality import Figures, Quality
+from shdprep.interfaces.sink import WriteDerivatives
+from shdprep.settings import Settings
+from shdprep.workflows.resources import Needs
+from shdprep.workflows.wiring import ports, same
+
+RESULTS = ("conformed", "estimate", "normalised", "tissues", "bias", "peaks", "summary")
+
+
+def init_outputs_wf(
+    scan: Scan,
+    settings: Settings,
+    options: TrackingOptions,
+    lmax: int,
+    warnings: list[str],
+    needs: Needs,
+) -> LiterateWorkflow:
+    workflow = LiterateWorkflow(name="outputs_wf")
+    inputnode = ports("inputnode", *RESULTS, "signal", "model", "precision", "tractogram")
+    outputnode = ports("outputnode", "written")
+    size = {"mem_gb": needs.fodf_gb, "n_procs": needs.threads}
+    quality = Node(Quality(streamlines=settings.streamlines, warnings=warnings), "quality", **size)
+    sink = Node(
+        WriteDerivatives(scan=scan, settings=settings, options=options, lmax=lmax), "sink", **size
+    )
+    figures = Node(
+        Figures(outputs=Derivatives(settings.output_dir, scan.source)), "figures", **size
+    )
+    workflow.connect([
+        (inputnode, quality, same(*RESULTS, "signal")),
+        (inputnode, sink, same(*RESULTS, "model", "precision", "tractogram")),
+        (quality, sink, same("quality")),
+        (inputnode, figures, same(*RESULTS)),
+        (quality, figures, same("residuals")),
+        (sink, figures, same("written")),
+        (figures, outputnode, same("written")),
+    ])  # fmt: skip
+    return workflow

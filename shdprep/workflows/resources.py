@@ -1,0 +1,50 @@
+"""What the steps of one scan need."""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass
+
+from shdprep.datasets.images import Image
+from shdprep.datasets.scans import Scan
+from shdprep.errors import ShdprepError
+
+# Python with torch, Nipype and Numba loaded.
+LIBRARIES_GB = 0.8
+# The share of the grid that a mask is taken to fill, before there is a mask.
+MASK_SHARE = 0.3
+PAPER_TILE_GB = 4.0
+TRAINING_GB = 2.0
+# Bytes for each mask voxel: the network's features, state and tissues; an fODF and its copies.
+NETWORK_BYTES, FODF_BYTES = 4200, 1600
+
+
+@dataclass(frozen=True)
+class Needs:
+    """Memory in GB, by kind of step, and the threads that a parallel step may use."""
+
+    signal_gb: float
+    network_gb: float
+    fodf_gb: float
+    threads: int = 1
+
+    @property
+    def peak_gb(self) -> float:
+        return max(self.signal_gb, self.network_gb, self.fodf_gb)
+
+
+def needs_of(scans: list[Scan], *, paper: bool = False, threads: int = 1) -> Needs:
+    """Enough for the largest of these scans, going by their headers."""
+    grid_voxels = volumes = 0
+    for scan in scans:
+        with suppress(ShdprepError):  # the scan's own job reports it
+            image = Image(scan.image)
+            grid_voxels = max(grid_voxels, math.prod(image.grid.shape))
+            volumes = max(volumes, image.volume_count)
+    voxels = MASK_SHARE * grid_voxels
+    signal = voxels * volumes * 4 * 3 + grid_voxels * 80
+    network = voxels * (NETWORK_BYTES + min(volumes, 200) * 4 * 2) + paper * PAPER_TILE_GB * 2**30
+    fodf = voxels * (FODF_BYTES * (1 + paper) + volumes * 4)
+    signal_gb, network_gb, fodf_gb = (
+        LIBRARIES_GB + size / 2**30 for size in (signal, network, fodf)
+    )
+    return Needs(signal_gb, network_gb, fodf_gb, threads)
