@@ -6,7 +6,7 @@ M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
 
 
 def reuse_freed_memory() -> None:
-    """By default glibc returns each temporary array to the system, and the next one faults it in."""
+    """Else glibc returns each temporary array to the system, and the next one faults it in."""
     mallopt = getattr(ctypes.CDLL(None), "mallopt", None)
     if mallopt:
         mallopt(M_MMAP_THRESHOLD, 32 * 2**20)

@@ -24,7 +24,8 @@ def parse_settings(arguments: list[str]) -> Settings:
         given = _read_saved(given["config_file"], parser) | given
     for name in ("config_file", "notrack"):
         given.pop(name, None)
-    settings = Settings(**{k: tuple(v) if isinstance(v, list) else v for k, v in given.items()})
+    given |= {name: tuple(value) for name, value in given.items() if isinstance(value, list)}
+    settings = Settings(**given)
     _require_consistent(settings)
     return settings
 

@@ -58,7 +58,7 @@ def available_memory_gb() -> float:
 def plan_lanes(
     scans: int, cores: int, threads: int | None, memory_gb: float, scan_gb: float
 ) -> Plan:
-    """Whole scans side by side use cores better than threads within one, as far as memory allows."""
+    """Scans side by side use cores better than threads within one, as far as memory allows."""
     threads = threads and min(threads, cores)
     fitting = int((memory_gb - PARENT_GB) // scan_gb)
     lanes = max(1, min(scans, cores // (threads or 1), fitting))

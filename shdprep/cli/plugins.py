@@ -33,7 +33,7 @@ def read_plugin(path: Path | None) -> Plugin:
         plugin = Plugin(content["plugin"], dict(content.get("plugin_args") or {}))
     except (yaml.YAMLError, KeyError, TypeError, ValueError):
         raise UsageError(
-            f"{path} is not a plugin file. Write YAML with `plugin: NAME` and, below it, `plugin_args`."
+            f"{path} is not a plugin file. Write YAML with `plugin: NAME` and `plugin_args`."
         ) from None
     if plugin.name not in PLUGINS:
         raise UsageError(

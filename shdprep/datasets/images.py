@@ -99,7 +99,8 @@ class Image:
             yield
         except (*DAMAGE, KeyError) as error:
             raise BadDataError(
-                f"{self.path} is cut off or is not a NIfTI image ({error}). Copy or convert it again."
+                f"{self.path} is cut off or is not a NIfTI image ({error}). "
+                "Copy or convert it again."
             ) from None
 
     def _check_header(self) -> None:

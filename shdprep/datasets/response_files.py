@@ -28,7 +28,8 @@ def read_responses(paths: Mapping[str, Path]) -> Responses:
     )
     if not header:
         raise BadDataError(
-            f"{paths['wm']} does not name its shells. Begin it with a line such as '# Shells: 0,1000'."
+            f"{paths['wm']} does not name its shells. "
+            "Begin it with a line such as '# Shells: 0,1000'."
         )
     bvals = np.array(header[1].split(","), float)
     wm, gm, csf = tables = [read_numbers(paths[tissue]) for tissue in TISSUES]

@@ -17,10 +17,10 @@ THOUSANDS_OR_DECIMALS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
 
 def require_content(path: Path) -> None:
-    """Refuse a file that is missing, empty, unreadable, or a stand-in for content kept elsewhere."""
+    """Refuse a file that is missing, empty, unreadable, or a pointer to content elsewhere."""
     unfetched = NoInputError(
-        f"{path} points to content that is not here. "
-        "Fetch it with `datalad get` (or `git lfs pull`), and bind the link's target in a container."
+        f"{path} points to content that is not here. Fetch it with `datalad get` "
+        "(or `git lfs pull`), and bind the link's target in a container."
     )
     if path.is_symlink() and not path.exists():
         raise unfetched

@@ -26,7 +26,7 @@ class Validation:
         self.root, self.scans, self.copy = root, scans, scratch
 
     def faults(self) -> dict[str, ShdprepError]:
-        """By source, what is wrong with each scan's files. A fault of the whole dataset is raised."""
+        """Each scan's fault, by source. A fault of the whole dataset is raised."""
         if not self.scans:
             return {}
         if not os.path.lexists(self.root / DESCRIPTION):

@@ -23,7 +23,7 @@ CLEAR_GAIN, CLEAR_EVIDENCE = 0.04, 6.0
 class GradientCheck:
     """`best` names the table's rows in their best order, such as "y,x,-z".
 
-    `turn` applies it to directions in scanner axes, and `gain` is its coherence over the table's own.
+    `turn` applies it to directions in scanner axes, and `gain` is its relative coherence.
     """
 
     best: str

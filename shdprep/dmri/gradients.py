@@ -73,7 +73,7 @@ def conform_table(
         raise BadDataError(
             f"a direction has length {length[directed].max():.3g}. Write them as unit vectors."
         )
-    if _lengths_code_bvals(vectors[directed]):
+    if _lengths_code_bvals(bvals[directed], vectors[directed]):
         # Such tables give every volume the top b-value, so a zero vector is a b=0.
         coded = directed if np.any(bvals <= b0_threshold) else np.ones_like(directed)
         bvals = np.where(coded, bvals * length**2, bvals)
@@ -104,7 +104,10 @@ def describe_shells(bvals: BValues) -> str:
     return "b=" + ", ".join(f"{b:.0f}" for b in bvals)
 
 
-def _lengths_code_bvals(vectors: FloatArray) -> bool:
+def _lengths_code_bvals(bvals: FloatArray, vectors: FloatArray) -> bool:
+    """Short vectors scale a b-value that they share. Differing b-values are already scaled."""
+    if not bvals.size or np.ptp(bvals) > SHELL_GAP:
+        return False
     one_decimal = np.allclose(vectors, vectors.round(1), atol=1e-6)
     tolerance = 0.09 if one_decimal else LENGTH_TOLERANCE
     return bool(np.any(np.abs(np.linalg.norm(vectors, axis=1) - 1) > tolerance))

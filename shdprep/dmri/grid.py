@@ -25,7 +25,7 @@ def voxel_index(mask: BoolArray) -> IntArray:
 def face_neighbours(mask: BoolArray) -> IntArray:
     """Rows of each mask voxel's six neighbours: three ahead, then three behind.
 
-    A voxel stands in for a neighbour outside the mask, so edges and single slices see no false step.
+    A voxel stands in for a neighbour outside the mask, so an edge shows no false step.
     """
     index = np.pad(voxel_index(mask), 1, constant_values=-1)
     position = np.argwhere(mask) + 1

@@ -12,6 +12,8 @@ from numba import njit
 from shdprep.arrays import FloatArray, IntArray
 
 LEFT_WHITE_MATTER, STUCK, TOO_LONG = 0, 1, 2
+# A direction and the two rings around it.
+LOBE = 19
 
 
 class Field(NamedTuple):
@@ -23,8 +25,9 @@ class Field(NamedTuple):
 
 
 class Rules(NamedTuple):
-    steps: FloatArray  # (2·axes, 3): one step in each direction; the second half opposes the first
-    cone: IntArray  # for each direction, those that may follow it
+    directions: FloatArray  # (2·axes, 3) in scanner axes; the second half opposes the first
+    to_step: FloatArray  # from a direction to one step, in voxels
+    cone: IntArray  # for each direction, those that may follow it, the nearest first
     turning: FloatArray  # the weight of each such turn
     odds: FloatArray  # the weight of each amplitude level
     least_white: float
@@ -90,6 +93,22 @@ def _choose(
     return chosen if heading < 0 else rules.cone[heading, chosen]
 
 
+@njit(nogil=True, fastmath=True)
+def _advance(rules: Rules, heading: int, levels: FloatArray, line: FloatArray, count: int) -> None:
+    """Set point `count`. A deterministic step takes the lobe's centre, which lies between axes."""
+    x = y = z = 0.0
+    for slot in range(min(LOBE, rules.cone.shape[1]) if rules.deterministic else 1):
+        direction = rules.cone[heading, slot]
+        weight = rules.odds[int(levels[direction % len(levels)])]
+        x += weight * rules.directions[direction, 0]
+        y += weight * rules.directions[direction, 1]
+        z += weight * rules.directions[direction, 2]
+    length = (x * x + y * y + z * z) ** 0.5
+    for axis in range(3):
+        row = rules.to_step[axis]
+        line[count, axis] = line[count - 1, axis] + (row[0] * x + row[1] * y + row[2] * z) / length
+
+
 @njit(nogil=True)
 def _walk(
     field: Field, rules: Rules, heading: int, line: FloatArray, count: int, state: IntArray
@@ -97,9 +116,9 @@ def _walk(
     """Extend the `count` points of `line` until it ends. Returns the new count and the reason."""
     levels = np.empty(field.amplitude.shape[1], np.float32)
     totals = np.empty(len(levels))
+    _interpolate(field, line[count - 1], levels)
     while count < rules.most_points:
-        for axis in range(3):
-            line[count, axis] = line[count - 1, axis] + rules.steps[heading, axis]
+        _advance(rules, heading, levels, line, count)
         white = _interpolate(field, line[count], levels)
         if white < rules.least_white:
             return count + (white > 0), LEFT_WHITE_MATTER
@@ -120,6 +139,8 @@ def track_batch(
     """
     axes, used = field.amplitude.shape[1], 0
     levels, totals = np.empty(axes, np.float32), np.empty(axes)
+    # As plain literals, each would make Numba compile its callee once more.
+    nowhere, seeded = int(np.int64(-1)), int(np.int64(1))
     for attempt in range(len(streams)):
         state, line = streams[attempt : attempt + 1], points[used:]
         lengths[attempt] = 0
@@ -130,10 +151,10 @@ def track_batch(
         for axis in range(3):
             line[0, axis] = field.seeds[low, axis] + _uniform(state) - 0.5
         _interpolate(field, line[0], levels)
-        heading = _choose(rules, np.int64(-1), levels, totals, state)
+        heading = _choose(rules, nowhere, levels, totals, state)
         if heading < 0:
             continue
-        count, reason = _walk(field, rules, heading, line, np.int64(1), state)
+        count, reason = _walk(field, rules, heading, line, seeded, state)
         if reason != LEFT_WHITE_MATTER:
             continue
         for first in range(count // 2):

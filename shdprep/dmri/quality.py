@@ -92,4 +92,4 @@ def _stands_out(values: FloatArray, least: float) -> BoolArray:
     """The columns that rise far above the others in some row."""
     excess = values - np.median(values, axis=1, keepdims=True)
     limit = np.maximum(OUTLIER_SPREADS * robust_spread(values, axis=1), least)
-    return (excess > limit[:, None]).any(0)
+    return np.count_nonzero(excess > limit[:, None], axis=0) > 0

@@ -23,7 +23,7 @@ class Batch:
 
 @dataclass
 class TractogramSummary:
-    """`histogram` counts streamlines by their steps. Seeds are random, so the first are a sample."""
+    """`histogram` counts streamlines by their steps. Seeds are random: the first are a sample."""
 
     step_mm: float
     histogram: IntArray = field(default_factory=lambda: np.zeros(1, int))

@@ -6,7 +6,7 @@ from shdprep.arrays import FloatArray
 
 
 def best_split(values: FloatArray) -> float:
-    """The threshold whose binary image correlates best with the values (Otsu's, on exact values)."""
+    """The threshold whose binary image correlates best with the values (Otsu's, with no bins)."""
     ordered = np.sort(values, axis=None).astype(float)
     if ordered.size < 2:
         return float(ordered.sum())

@@ -15,14 +15,14 @@ from shdprep.sphere.directions import spiral
 from shdprep.sphere.harmonics import harmonics, lmax_of
 
 AXES = 512
-FULL_SCALE = 3.0  # the amplitude of the highest one-byte level
+FULL_SCALE = 5.0  # the amplitude of the highest one-byte level
 ATTEMPTS_PER_BATCH = 1000
 MOST_ATTEMPTS_EACH = 50
 
 
 @dataclass(frozen=True)
 class TrackingOptions:
-    """A direction's odds are its amplitude to the power `sharpness`, times a Gaussian of the turn."""
+    """A direction's odds are amplitude to the power `sharpness`, times a Gaussian of the turn."""
 
     deterministic: bool = False
     step_voxels: float = 0.5
@@ -57,7 +57,7 @@ def track(
     """
     rules = _rules(options, affine)
     # Two steps past the mask must still be on the grid.
-    margin = 2 + int(2 * np.abs(rules.steps).max())
+    margin = 2 + int(2 * np.abs(rules.to_step).sum(1).max())
     field = _field(fodf, isotropic, mask, margin, options)
     if not len(field.seeds):
         return
@@ -112,7 +112,8 @@ def _rules(options: TrackingOptions, affine: FloatArray) -> Rules:
     amplitudes = np.arange(256) * FULL_SCALE / 255
     step = options.step_mm(affine)
     return Rules(
-        steps=(step * directions @ np.linalg.inv(affine[:3, :3]).T).astype(np.float32),
+        directions=directions,
+        to_step=step * np.linalg.inv(affine[:3, :3]),
         cone=np.ascontiguousarray(cone, np.int16),
         turning=np.ascontiguousarray(turning, np.float32),
         odds=np.where(amplitudes >= options.cutoff, amplitudes**options.sharpness, 0),

@@ -21,11 +21,10 @@ from shdprep.nn.inputs import NetworkInput
 
 @dataclass(frozen=True)
 class Normalised:
-    """The responses and the noise on the normalised scale, whose 1 is `scale` in the scan's units."""
+    """The responses and the noise, over white matter's b=0 signal."""
 
     responses: Responses
     noise: Noise
-    scale: float
 
 
 class _ConformInputs(StepInputs):
@@ -95,7 +94,7 @@ class Normalise(Step):
         if self.inputs.responses_dir:
             responses = responses_for(Path(self.inputs.responses_dir), conformed.table.shell_bvals)
         noise = replace(conformed.noise, sigma=conformed.noise.sigma / b0)
-        normalised = Normalised(responses.normalised(), noise, b0 * conformed.unit)
+        normalised = Normalised(responses.normalised(), noise)
         self.store(signal=self.load("signal") / np.float32(b0), normalised=normalised)
 
 

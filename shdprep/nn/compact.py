@@ -47,7 +47,7 @@ class Voxels:
 
 def _modes_of_harmonics() -> np.ndarray:
     vertices = hemisphere_vertices(FEATURE_NSIDE)
-    modes = eigenbasis(FEATURE_NSIDE)[1][:, :MODES]
+    modes = eigenbasis(FEATURE_NSIDE, dense=True)[1][:, :MODES]
     return modes.T @ harmonics(vertices, FEATURE_LMAX) / np.sqrt(len(vertices))
 
 
@@ -59,6 +59,7 @@ def _convolution(in_channels: int, out_channels: int, rings: int) -> SpatioHemis
         modes=MODES,
         rings=rings,
         separable=False,
+        dense_graph=True,
         bias=False,
     )
 

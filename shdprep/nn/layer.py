@@ -27,6 +27,7 @@ class SpatioHemisphericalConv(nn.Module):
     1 is voxel-wise and 4 is the whole 3×3×3 neighbourhood. `modes` keeps only the smoothest modes;
     with all of them the layer is exactly the published one. With `separable`, each pair of channels
     has one spherical and one spatial filter; without it, each ring has its own spherical filter.
+    `dense_graph` links all vertices, not 8 neighbours: the same cost, and truer to rotations.
     """
 
     to_modes: Tensor
@@ -43,10 +44,11 @@ class SpatioHemisphericalConv(nn.Module):
         rings: int = 4,
         modes: int | None = None,
         separable: bool = True,
+        dense_graph: bool = False,
         bias: bool = True,
     ) -> None:
         super().__init__()
-        values, basis = (array[..., :modes] for array in eigenbasis(nside))
+        values, basis = (array[..., :modes] for array in eigenbasis(nside, dense=dense_graph))
         polynomials = np.polynomial.chebyshev.chebvander(2 * values / values[-1] - 1, order - 1)
         # A mode has a mean square of one, so features have like sizes in both domains.
         root = np.sqrt(len(basis))

@@ -22,7 +22,7 @@ ARCHITECTURES: dict[str, Callable[..., Network]] = {
 
 @dataclass(frozen=True)
 class Model:
-    """`shells` are the b-values that it reads, or None for any. `recipe` says how it was trained."""
+    """`shells` are the b-values that it reads, or None for any. `recipe` is how it was trained."""
 
     architecture: str
     network: Network

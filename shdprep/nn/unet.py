@@ -1,5 +1,7 @@
 """The published U-Net."""
 
+from typing import cast
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -66,6 +68,6 @@ class UNet(nn.Module):
             features = pool(skips[-1])
         features = self.bottom(features)
         for up, pool in zip(reversed(self.up), reversed(self.pools), strict=True):
-            skip = skips.pop()
-            features = up(torch.cat([pool.unpool(features, skip.shape), skip], dim=-1))
+            skip, unpool = skips.pop(), cast(SpatioHemisphericalPool, pool).unpool
+            features = up(torch.cat([unpool(features, skip.shape), skip], dim=-1))
         return functional.softplus(self.head(features))

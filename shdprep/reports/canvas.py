@@ -53,7 +53,7 @@ def central_cuts(mask: BoolArray) -> list[Cut]:
 
 
 def dark_figure(widths: list[float], height_inches: float = 4.0) -> tuple[Figure, list[Axes]]:
-    """A row of bare panels. They are placed by hand, as automatic layout takes longer than drawing."""
+    """A row of bare panels. Automatic layout would take longer than the drawing."""
     figure = Figure((WIDTH_INCHES, height_inches), dpi=DOTS_PER_INCH, facecolor="black")
     edges = np.r_[0, np.cumsum(widths)] / sum(widths)
     panels = [

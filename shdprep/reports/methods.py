@@ -29,7 +29,8 @@ def numbered(methods: str) -> tuple[str, list[str]]:
         lambda key: str(list(cited).index(key[1]) + 1) if key[1] in cited else key[0], methods
     )
     return text, [
-        f"{r['author'].replace(' and ', '; ')} ({r['year']}). {r['title']}. {r.get('journal') or r['booktitle']}."
+        f"{r['author'].replace(' and ', '; ')} ({r['year']}). {r['title']}. "
+        f"{r.get('journal') or r['booktitle']}."
         for r in cited.values()
     ]
 

@@ -21,8 +21,8 @@ FIGURES = (
     (
         "mask",
         "Mask and response voxels",
-        "The mask (yellow) on the b=0 image, and the voxels within 8 mm that gave the responses: WM "
-        "(blue) in large bundles, GM (green) in grey matter, CSF (red) in the ventricles.",
+        "The mask (yellow) on the b=0 image, and the voxels within 8 mm that gave the responses: "
+        "WM (blue) in large bundles, GM (green) in grey matter, CSF (red) in the ventricles.",
     ),
     (
         "responses",
@@ -48,7 +48,7 @@ FIGURES = (
     (
         "residual",
         "Residual by voxel",
-        "From black (none) through purple (noise alone) to pale yellow (4 times the noise or more). "
+        "From black (none) through purple (noise alone) to pale yellow (4 times the noise). "
         "Bright edges mean motion or distortion.",
     ),
     (

@@ -101,7 +101,7 @@ def add_artefacts(
 
 def _move_head(signal: FloatArray, table: GradientTable, rng: Generator) -> FloatArray:
     """One jolt of a voxel or so. Tables are often sorted, so it may part the sphere in two."""
-    rank = rng.random(len(table.shell))
+    rank: FloatArray = rng.random(len(table.shell))
     if rng.random() < 0.6:
         rank = (table.directions @ unit(rng.normal(size=3))) ** 2
     moved = rank > np.quantile(rank, rng.uniform(0.55, 0.85))
@@ -116,7 +116,7 @@ def add_noise(
 ) -> FloatArray:
     """Take the magnitude under noise that is smoothed by some voxels along each axis.
 
-    With `floor` equal to `sigma` the noise is Rician. Denoising and many coils leave a higher floor.
+    With `floor` equal to `sigma` the noise is Rician. Denoising or many coils raise the floor.
     """
     real, imaginary = (_smooth_noise(signal.shape, smoothing, rng) for _ in range(2))
     quadrature = min(sigma, floor)

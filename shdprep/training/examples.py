@@ -57,7 +57,7 @@ def random_example(side: int, rng: Generator) -> Example:
 def _gain_and_mask(
     shape: tuple[int, ...], clean: bool, rng: Generator
 ) -> tuple[FloatArray, BoolArray]:
-    """Coil shading and proton density, which falls to nothing where a loose mask leaves the brain."""
+    """Coil shading and proton density, which is zero where a loose mask leaves the brain."""
     centres = sample_points(shape).mean(1)
     texture = rng.uniform(0, 0.02 if clean else 0.08) * smooth_field(centres, rng, 6)
     gain = np.exp(rng.normal(0, 0.15 if clean else 0.3) + texture)

@@ -80,7 +80,7 @@ def random_tissues(bvals: FloatArray, rng: Generator) -> Tissues:
 def estimated_responses(
     tissues: Tissues, bvals: FloatArray, floor: float, error: float, rng: Generator
 ) -> Responses:
-    """Responses as an estimator finds them: from the best voxels, on the noise floor, and a bit off."""
+    """Responses as they are estimated: from the best voxels, on the noise floor, and a bit off."""
     fibre = replace(
         tissues.fibre,
         stick=tissues.fibre.stick + rng.uniform(0, 0.08),

@@ -28,7 +28,7 @@ class Phantom:
 
 
 def head_anatomy(size: int) -> Anatomy:
-    """An arch from left to right, crossed by upright and by lengthwise bundles, over a ventricle."""
+    """A left-right arch over a ventricle, and upright, lengthwise and oblique bundles."""
     points = sample_points((size,) * 3) / (size / 2)
     x, y, z = np.moveaxis(points, -1, 0)
 
@@ -36,8 +36,8 @@ def head_anatomy(size: int) -> Anatomy:
         return expit(3 * size * (limit - values))
 
     white = below(np.linalg.norm(points, axis=-1), 0.78)
-    arch = below(np.abs(np.hypot(x, z - 0.75) - 0.62), 0.17) * below(np.abs(y), 0.45)
-    upright = below(np.hypot(np.abs(x) - 0.42, y / 2), 0.18)
+    arch = below(np.abs(np.hypot(x, z - 0.75) - 0.62), 0.17) * below(np.abs(y), 0.22)
+    upright = below(np.hypot(np.abs(x) - 0.42, y), 0.2)
     lengthwise = below(np.hypot(np.abs(x) - 0.3, z + 0.38), 0.2)
     oblique = below(np.hypot((x - y) / np.sqrt(2), z + 0.5), 0.15)
     directions = [

@@ -34,7 +34,7 @@ class Recipe:
     So the side grows through `sides`, each for an equal part of the steps.
     """
 
-    steps: int = 6000
+    steps: int = 4400
     seed: int = 0
     batch: int = 4
     rate: float = 6e-3
@@ -42,7 +42,7 @@ class Recipe:
 
 
 def pretrain(recipe: Recipe, checkpoint: Path, *, workers: int = 1) -> Model:
-    """Each example follows from the seed and the step, so neither `workers` nor a resume changes it."""
+    """Examples follow from the seed and the step, so `workers` and resuming change nothing."""
     _start_worker()
     network = new_model("default", 0, seed=recipe.seed).network
     parameters = list(network.parameters())

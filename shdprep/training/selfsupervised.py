@@ -60,7 +60,7 @@ def train(
     checkpoint: Path | None = None,
     identity: str = "",
 ) -> tuple[Model, list[list[float]]]:
-    """A trained copy of `model`, and its loss curve. A checkpoint of the same `identity` resumes."""
+    """A trained copy of `model`, and its loss curve. A checkpoint of this `identity` resumes."""
     trainer = _Trainer(model, scans, options)
     run = [identity, asdict(options)]
     stored = load_checkpoint(checkpoint, run) if checkpoint else None

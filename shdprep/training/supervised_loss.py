@@ -27,7 +27,7 @@ def supervised_loss(stages: list[Tensor], example: Example) -> Tensor:
 
 
 def _root_distance(tissues: Tensor, truth: Tensor) -> Tensor:
-    """Between square roots of amplitudes, where a small lobe counts nearly as much as a large one."""
+    """Between square roots of amplitudes, where a small lobe counts for much more."""
     sampling = sampling_matrix(LMAX)
     found, true = (
         (part[:, :-2] @ sampling).clamp(min=0).add(0.03).sqrt() for part in (tissues, truth)
@@ -36,7 +36,7 @@ def _root_distance(tissues: Tensor, truth: Tensor) -> Tensor:
 
 
 def _misfit(tissues: Tensor, truth: Tensor, example: Example) -> Tensor:
-    """To the measured signal: real brains are not the simulator's, so in doubt the data should win."""
+    """To the measured signal: real brains are not simulated, so in doubt the data should win."""
     scan = example.scan
     whiten = whitening(scan.fit)
     forward = whiten @ scan.fit.matrix @ forward_matrix(scan.table, scan.responses, LMAX)

@@ -58,7 +58,7 @@ def _describe(settings: Settings, model: Model) -> str:
     adapted = ", after self-supervised fine-tuning on the scan itself" if settings.adapts else ""
     return (
         "Fibre orientation distributions (fODFs) and grey-matter and CSF maps were estimated by "
-        f"spatio-hemispherical deconvolution [@elaldi2024], using {network} with weights {training} "
-        f"({settings.model_file.name}){adapted}. A smooth bias field was fitted to the sum of the "
-        "tissues [@raffelt2017], and the maps were saved both with and without it. "
+        f"spatio-hemispherical deconvolution [@elaldi2024], using {network} with weights "
+        f"{training} ({settings.model_file.name}){adapted}. A smooth bias field was fitted to the "
+        "sum of the tissues [@raffelt2017], and the maps were saved both with and without it. "
     )

@@ -25,8 +25,8 @@ def init_fibres_wf(
         f"Up to {settings.streamlines:,} {settings.tracking} streamlines were tracked on the "
         f"bias-corrected fODFs, in steps of {options.step_voxels:g} voxels and turns of at most "
         f"{options.max_angle:g}°. They were seeded in proportion to the white-matter fraction and "
-        f"ended where it fell below {options.least_white:g}; those that stalled within white matter "
-        "were rejected. "
+        f"ended where it fell below {options.least_white:g}; those that stalled within white "
+        "matter were rejected. "
     )
     interface = Track(
         lmax=lmax,

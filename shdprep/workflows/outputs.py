@@ -1,4 +1,4 @@
-"""Quality figures, derivatives, and last the report's pictures, which can then cost none of them."""
+"""Quality figures, derivatives, and last the pictures, which can then cost none of them."""
 
 from nipype.pipeline.engine import Node
 from niworkflows.engine.workflows import LiterateWorkflow

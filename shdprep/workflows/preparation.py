@@ -22,8 +22,8 @@ def init_preparation_wf(
         f"compared with its axis swaps and flips by fibre coherence{fixed}. White-matter, "
         "grey-matter and CSF responses were estimated without supervision [@dhollander2016; "
         "@dhollander2019]. The signal was divided by the white-matter b=0 signal of these "
-        f"responses{replaced}, and each shell was fitted with even spherical harmonics up to degree 8 "
-        "or the highest that its directions determine. "
+        f"responses{replaced}, and each shell was fitted with even spherical harmonics up to "
+        "degree 8 or the highest that its directions determine. "
     )
     inputnode = ports("inputnode", "scan")
     outputnode = ports(

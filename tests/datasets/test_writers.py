@@ -1,0 +1,49 @@
+import nibabel as nib
+import numpy as np
+import pytest
+from trx import trx_file_memmap
+
+from shdprep.datasets.images import Grid
+from shdprep.datasets.response_files import responses_for
+from shdprep.datasets.tractograms import write_tractogram
+from shdprep.dmri.streamlines import Batch
+from shdprep.errors import BadDataError, StorageError
+from shdprep.storage import atomic
+
+GRID = Grid((9, 8, 7), np.array([[0, -2.0, 0.3, 5], [1.5, 0, 0, -9], [0, 0.2, 3, 1], [0, 0, 0, 1]]))
+
+
+@pytest.mark.parametrize("extension", ["tck", "trk", "trx"])
+def test_other_libraries_read_the_tractogram(tmp_path, extension):
+    points, path = (
+        np.random.default_rng(0).normal(0, 9, (20, 3)).astype("f4"),
+        tmp_path / f"t.{extension}",
+    )
+    batches = [Batch(points[:9], np.array([2, 7])), Batch(points[9:], np.array([11]))]
+    write_tractogram(path, iter(batches), GRID)
+    lines = (trx_file_memmap.load if extension == "trx" else nib.streamlines.load)(
+        str(path)
+    ).streamlines
+    assert [len(line) for line in lines] == [2, 7, 11]
+    np.testing.assert_allclose(np.vstack(list(lines)), points, atol=1e-4)
+
+
+def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
+    (tmp_path / "a").write_text("old")
+    with pytest.raises(StorageError, match="No space"), atomic(tmp_path / "a") as partial:
+        partial.write_text("half")
+        raise OSError(28, "No space left on device")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_responses_as_mrtrix3_writes_them_are_matched_by_shell(tmp_path):
+    for tissue, rows in {"wm": "9 0\n5 -2\n3 -1", "gm": "12\n6\n2", "csf": "30\n2\n1"}.items():
+        (tmp_path / f"{tissue}.txt").write_text(
+            f"# Shells: 5,1000,2005\n# command_history: x\n{rows}"
+        )
+    assert responses_for(tmp_path, np.array([0, 2000])).wm[:, :3].tolist() == [
+        [9, 0, 0],
+        [3, -1, 0],
+    ]
+    with pytest.raises(BadDataError, match="b=0, 3000"):
+        responses_for(tmp_path, np.array([0, 3000]))

@@ -1,0 +1,74 @@
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+
+from shdprep.datasets.images import write_image
+from shdprep.datasets.loading import load_scan
+from shdprep.dmri.coherence import axis_changes, check_gradients
+from shdprep.dmri.dhollander import estimate_responses
+from shdprep.dmri.gradients import fsl_frame
+from tests.support import mrtrix, needs_mrtrix, needs_shared, real_scan
+
+pytestmark = needs_shared
+SCANS = [("philips", ""), ("siemens", "ortho")]
+
+
+@cache
+def loaded(dataset, name):
+    return load_scan(real_scan(dataset, name))
+
+
+@needs_mrtrix
+@pytest.mark.parametrize(("dataset", "name"), SCANS)
+def test_responses_lie_within_a_tenth_of_mrtrix3s(dataset, name, tmp_path):
+    scan, (signal, conformed) = real_scan(dataset, name), loaded(dataset, name)
+    write_image(tmp_path / "m.nii.gz", np.ones(len(signal), "u1"), conformed.mask, conformed.grid)
+    files = [tmp_path / f"{tissue}.txt" for tissue in ("wm", "gm", "csf")]
+    options = [
+        "-fslgrad",
+        scan.bvec,
+        scan.bval,
+        "-mask",
+        tmp_path / "m.nii.gz",
+        "-scratch",
+        tmp_path,
+    ]
+    mrtrix("dwi2response", "dhollander", scan.image, *files, *options)
+    ours = estimate_responses(signal, conformed.table, conformed.mask).responses.scaled(
+        conformed.unit
+    )
+    for found, path in zip((ours.wm, ours.gm, ours.csf), files, strict=True):
+        np.testing.assert_allclose(found[:, :2], np.loadtxt(path, ndmin=2)[:, :2], rtol=0.1)
+
+
+@pytest.mark.parametrize(
+    ("dataset", "name"),
+    [*SCANS, *(("siemens", name) for name in ("pitch", "roll", "yaw", "twoaxis"))],
+)
+def test_a_true_table_raises_no_alarm(dataset, name):
+    check = loaded(dataset, name)[1].check
+    assert (check.best, check.suspect) == ("x,y,z", False)
+
+
+@pytest.mark.parametrize(("dataset", "name"), [("philips", ""), ("siemens", "twoaxis")])
+def test_every_planted_swap_and_flip_is_found(dataset, name, monkeypatch):
+    from shdprep.dmri import coherence
+
+    signal, scan = loaded(dataset, name)
+    frame, true = fsl_frame(scan.grid.stored_affine), scan.table.directions
+    fit_tensors, fitted = coherence.fit_tensors, []
+
+    def turned_tensors(values, table):
+        # Turning the table turns the tensors, which saves fitting them 23 times.
+        fitted[:] = fitted or fit_tensors(values, scan.table)
+        return fitted[0], fitted[1] @ np.linalg.lstsq(true, table.directions)[0]
+
+    monkeypatch.setattr(coherence, "fit_tensors", turned_tensors)
+    for change in list(axis_changes().values())[1:]:
+        wrong = replace(scan.table, directions=true @ frame @ change.T @ frame.T)
+        check = check_gradients(signal, wrong, scan.mask, scan.grid.affine, frame)
+        mended = wrong.directions @ check.turn.T
+        assert check.suspect
+        np.testing.assert_allclose(np.abs((mended * true).sum(1))[1:], 1, atol=1e-6)

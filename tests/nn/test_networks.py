@@ -1,0 +1,95 @@
+from dataclasses import replace
+from itertools import permutations, product
+
+import numpy as np
+import pytest
+import torch
+from scipy.spatial.transform import Rotation
+
+from shdprep.dmri.peaks import find_peaks
+from shdprep.nn.inference import predict_compact
+from shdprep.nn.paper import PaperNetwork, predict_paper
+from shdprep.sphere.directions import spiral
+from shdprep.sphere.harmonics import harmonics
+from tests.support import TABLE, angles, head, network_input
+
+
+def crop(box=np.s_[3:8, 5:9, 7:10]):
+    phantom = head()
+    return replace(phantom, signal=phantom.signal[box], mask=phantom.mask[box])
+
+
+@pytest.fixture(scope="module")
+def scan():
+    return network_input(head(12))
+
+
+@pytest.fixture(scope="module")
+def tissues(shipped, scan):
+    return shipped.predict(scan, precision="float32")
+
+
+def relative_error(found, expected):
+    return np.linalg.norm(found - expected) / np.linalg.norm(expected)
+
+
+@pytest.mark.parametrize(("chunk", "threads"), [(37, 1), (100, 3), (10_000, 1)])
+def test_the_result_does_not_depend_on_chunk_size(shipped, scan, tissues, chunk, threads):
+    found = predict_compact(shipped.network, scan, chunk=chunk, threads=threads)
+    np.testing.assert_allclose(found, tissues, atol=2e-5)
+
+
+def test_inference_equals_the_training_path(shipped, scan, tissues):
+    np.testing.assert_allclose(shipped.network(scan).detach(), tissues, atol=2e-5)
+
+
+def test_the_network_is_equivariant_to_the_grids_48_symmetries(shipped):
+    def grid_of(phantom):
+        result = np.zeros((*phantom.mask.shape, 93))
+        result[phantom.mask] = shipped.predict(network_input(phantom), precision="float32")
+        return result
+
+    phantom = crop()
+    result = grid_of(phantom)
+    for order, flips in product(permutations(range(3)), product((1, -1), repeat=3)):
+        box = tuple(slice(None, None, step) for step in flips)
+        signal, mask, expected = (
+            np.moveaxis(array, order, range(3))[box]
+            for array in (phantom.signal, phantom.mask, result)
+        )
+        np.testing.assert_allclose(
+            grid_of(replace(phantom, signal=signal, mask=mask)), expected, atol=1e-4
+        )
+
+
+def test_the_network_is_equivariant_to_sphere_rotations_within_five_percent(shipped, tissues):
+    turn, probes = Rotation.from_rotvec([0.7, 0.2, -1.1]), spiral(300)
+    table = replace(TABLE, directions=turn.apply(TABLE.directions))
+    turned = shipped.predict(network_input(head(12), table), precision="float32")
+    found = turned[:, :-2] @ harmonics(turn.apply(probes), 12).T
+    assert relative_error(found, tissues[:, :-2] @ harmonics(probes, 12).T) < 0.05
+
+
+def test_bfloat16_keeps_the_fibres(shipped):
+    scan = network_input(crop(np.s_[3:9, 5:11, 6:11]))
+    exact, rough = (shipped.predict(scan, precision=name) for name in ("float32", "bfloat16"))
+    first, second = (find_peaks(t[exact[:, 0] > 0.1, :-2])[:, 0] for t in (exact, rough))
+    assert 0 < relative_error(rough, exact) < 0.03
+    assert np.median(angles(first, second)) < 0.5
+
+
+@pytest.mark.parametrize(("native", "expected"), [(True, "bfloat16"), (False, "float32")])
+def test_bfloat16_is_chosen_only_where_the_cpu_has_it(shipped, monkeypatch, native, expected):
+    monkeypatch.setattr(torch.cpu, "get_capabilities", lambda: {"avx512_bf16": native})
+    assert shipped.precision("cpu", "auto") == expected
+
+
+def test_tiles_of_the_published_network_join_without_seams():
+    torch.manual_seed(0)
+    network = PaperNetwork(shells=2, nside=2, features=4, lmax=4).eval()
+    phantom = head()
+    long = np.concatenate([phantom.signal[:, 7:9, 7:9]] * 3)
+    scan = network_input(replace(phantom, signal=long, mask=np.ones(long.shape[:3], bool)))
+    reach = network.unet.reach
+    tiled = predict_paper(network, scan, tile=2 * reach + 7, margin=reach)
+    np.testing.assert_allclose(tiled, network(scan).detach(), atol=1e-5)

@@ -1,0 +1,108 @@
+"""Builders and oracles that several test files share."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from functools import cache
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pytest
+
+from shdprep.datasets.raw import write_raw_description, write_raw_scan
+from shdprep.datasets.scans import Scan
+from shdprep.dmri.grid import face_neighbours
+from shdprep.dmri.interpolation import fit_shells
+from shdprep.dmri.noise import estimate_noise
+from shdprep.nn.inputs import NetworkInput
+from shdprep.training.acquisition import even_table
+from shdprep.training.patches import TrainingScan
+from shdprep.training.phantom import simulate_head
+
+ROOT = Path(__file__).parents[1]
+SHARED = ROOT.parent / "shared"
+AFFINE = np.diag([2.5, 2.5, 2.5, 1])
+TABLE = even_table([1000], 30)
+
+
+def needs(present, what):
+    """Skip where something is missing. In CI nothing may be."""
+    return pytest.mark.skipif(not present and not os.environ.get("CI"), reason=f"needs {what}")
+
+
+needs_shared = needs(SHARED.is_dir(), "the real scans and scorers in ../shared")
+needs_mrtrix = needs(shutil.which("sh2amp"), "MRtrix3")
+
+
+def mrtrix(*arguments):
+    command = [*map(str, arguments), "-quiet"]
+    return subprocess.run(command, check=True, capture_output=True, text=True).stdout
+
+
+@cache
+def head(size=16, snr=30, seed=0):
+    return simulate_head(size, TABLE, snr=snr, rng=np.random.default_rng(seed))
+
+
+def training_scan(phantom, table=TABLE):
+    signal = phantom.signal[phantom.mask] / np.float32(phantom.responses.wm_b0)
+    noise = estimate_noise(signal, table, face_neighbours(phantom.mask))
+    return TrainingScan(signal, phantom.mask, table, phantom.responses.normalised(), noise)
+
+
+def network_input(phantom, table=TABLE):
+    scan, fit = training_scan(phantom, table), fit_shells(table)
+    return NetworkInput(fit.apply(scan.signal), scan.mask, table, fit, scan.responses, scan.noise)
+
+
+def make_dataset(root, sources=("sub-01",), size=14):
+    write_raw_description(root, "Test heads")
+    for seed, source in enumerate(sources):
+        write_raw_scan(root, source, head(size, seed=seed).signal, AFFINE, TABLE)
+    return root
+
+
+def scan_at(image, **changes):
+    stem = str(image).partition(".nii")[0]
+    return Scan("sub-01", Path(image), Path(f"{stem}.bval"), Path(f"{stem}.bvec"), **changes)
+
+
+def real_scan(dataset, name=""):
+    return scan_at(next((SHARED / "data" / dataset).glob(f"sub-01/dwi/*{name}_dwi.nii.gz")))
+
+
+def save_image(path, values, affine=AFFINE):
+    nib.save(nib.Nifti1Image(np.asarray(values), affine), path)
+    return path
+
+
+def read_image(path):
+    return nib.load(path).get_fdata(dtype="f4")
+
+
+def angles(first, second):
+    """Between axes, in degrees."""
+    lengths = np.linalg.norm(first, axis=-1) * np.linalg.norm(second, axis=-1)
+    return np.degrees(np.arccos((np.abs((first * second).sum(-1)) / lengths).clip(0, 1)))
+
+
+def command(*arguments):
+    return [sys.executable, "-m", "shdprep", *map(str, arguments)]
+
+
+def shdprep(*arguments, **options):
+    return subprocess.run(
+        command(*arguments), capture_output=True, text=True, timeout=600, **options
+    )
+
+
+def only(root, pattern):
+    (path,) = root.rglob(pattern)
+    return path
+
+
+def status_of(out, source="sub-01"):
+    return json.loads(only(out, f"{source}_status.json").read_text())
