@@ -1,6 +1,7 @@
 """The `shdprep-simulate` command: a small BIDS dataset to try shdprep on."""
 
 import logging
+import sys
 from pathlib import Path
 
 from shdprep.cli.main import exit_code_of
@@ -53,3 +54,7 @@ def _simulate(
         write_raw_scan(bids_dir, f"sub-{index:02d}", signal, np.diag([2.5, 2.5, 2.5, 1]), table)
     LOG.info("Wrote %d simulated participant(s) to %s.", participants, bids_dir)
     return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

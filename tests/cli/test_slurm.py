@@ -60,6 +60,8 @@ def wait_until(command, output, environment):
 def slurm():
     with tempfile.TemporaryDirectory() as folder:
         home, host = Path(folder), socket.gethostname().partition(".")[0]
+        # The daemons listen on the address of the host's name.
+        assert socket.gethostbyname(host).startswith("127."), "the host's name must be on loopback"
         (home / "slurm.conf").write_text(
             CONFIGURATION.format(home=home, host=host, ports=[free_port(), free_port()])
         )

@@ -1,0 +1,53 @@
+"""Print the tables of docs/benchmarks.md and docs/evidence.md."""
+
+import argparse
+import importlib
+import tempfile
+from pathlib import Path
+
+from benchmarks.bench import Bench
+
+SECTIONS = (
+    "accuracy",
+    "speed",
+    "robustness",
+    "scaling",
+    "cluster",
+    "layers",
+    "equivariance",
+    "methods",
+    "training",
+)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument(
+        "sections", nargs="*", help=f"of {', '.join(SECTIONS)}; by default the first two"
+    )
+    parser.add_argument(
+        "--shared", type=Path, default=Path("../shared"), help="data/ and yardstick/"
+    )
+    parser.add_argument(
+        "--scratch", type=Path, help="keeps phantoms and untimed results between runs"
+    )
+    parser.add_argument("--seed", type=int, default=1, help="1 is for reports; tune on 100 and up")
+    parser.add_argument("--peer-share", type=float, default=1.0, help="of the peer's work to time")
+    parser.add_argument(
+        "--steps", type=int, default=600, help="the budget of training from scratch"
+    )
+    options = vars(parser.parse_args())
+    sections = options.pop("sections") or SECTIONS[:2]
+    if unknown := set(sections) - set(SECTIONS):
+        parser.error(f"no such section: {', '.join(sorted(unknown))}")
+    with tempfile.TemporaryDirectory() as temporary:
+        folders = {"scratch": options["scratch"] or Path(temporary), "shared": options["shared"]}
+        bench = Bench(**options | {name: folder.resolve() for name, folder in folders.items()})
+        bench.scratch.mkdir(parents=True, exist_ok=True)
+        for section in sections:
+            print(f"\n## {section}\n", flush=True)
+            importlib.import_module(f"benchmarks.{section}").run(bench)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,99 @@
+"""The paper's comparison, on the yardstick's phantoms.
+
+RUMBA is slow, so it runs on a central slab. Its rows are scored there, with CSD's beside them.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from benchmarks.bench import Bench, print_table
+from benchmarks.phantoms import Truth, load_truth
+from benchmarks.scoring import network_input
+from shdprep.arrays import FloatArray
+from shdprep.data import SHIPPED_MODEL
+from shdprep.datasets.images import read_voxels
+from shdprep.dmri.grid import unmask
+from shdprep.nn.compact import CompactNetwork
+from shdprep.nn.model import Model
+from shdprep.nn.modelfile import load_model
+from shdprep.sphere.directions import repelled
+from shdprep.sphere.harmonics import degrees, harmonics, zonal_harmonics
+from shdprep.training.microstructure import TAPER
+from shdprep.training.options import LossWeights, TrainingOptions
+from shdprep.training.selfsupervised import train
+
+PEAK_SCORES = ("pr_auc", "f1", "angle", "fnr", "fpr")
+SLAB, SCORED_SLICES = np.s_[:, :, 17:23], (18, 19, 20, 21)
+RUMBA_ROUNDS = 300
+
+
+def run(bench: Bench) -> None:
+    header = ["PR-AUC", "F1", "angle", "FNR", "FPR", "bundles", "valid", "overlap", "overreach"]
+    for protocol in ("low", "high"):
+        print_table([f"`{protocol}`", *header], _rows(bench, protocol))
+
+
+def _rows(bench: Bench, protocol: str) -> Iterator[list[object]]:
+    truth, root = load_truth(bench, protocol), bench.phantom(protocol)
+    scan = truth.scan
+
+    def whole(name: str, tissues: FloatArray) -> list[object]:
+        scores = truth.peak_scores(tissues[:, :-2])
+        tracks = truth.track_scores(tissues[:, :-2], tissues[:, -2:].sum(1))
+        return [name, *(scores[key] for key in PEAK_SCORES), *tracks]
+
+    folder = bench.csd(root, root / "sourcedata" / "mask.nii.gz").parent
+    maps = [folder / f"{tissue}.nii" for tissue in ("wm", "gm", "csf")]
+    csd = np.hstack(
+        [read_voxels(p, scan.mask) if p.exists() else 0 * scan.signal[:, :1] for p in maps]
+    )
+    yield whole("CSD", csd)
+    yield whole("shipped model", load_model(SHIPPED_MODEL).predict(network_input(scan)))
+    for name, spatial, smooth in (
+        ("SHD-TV", True, True),
+        ("SHD", True, False),
+        ("voxel-wise ESD", False, False),
+    ):
+        torch.manual_seed(0)
+        weights = LossWeights() if smooth else replace(LossWeights(), total_variation=0)
+        start = Model("default", CompactNetwork(spatial=spatial))
+        model, curve = train(start, [scan], TrainingOptions(steps=bench.steps, weights=weights))
+        yield whole(
+            f"{name} from scratch ({curve[-1][1]:.0f} s)", model.predict(network_input(scan))
+        )
+    in_slab = np.isin(np.argwhere(scan.mask)[:, 2], SCORED_SLICES)
+    for name, use_tv in (("CSD", None), ("RUMBA", False), ("RUMBA-TV", True)):
+        scores = truth.peak_scores(
+            csd[:, :-2] if use_tv is None else _rumba(truth, use_tv), in_slab
+        )
+        yield [f"{name}, 4 slices", *(scores[key] for key in PEAK_SCORES), *[""] * 4]
+
+
+def _rumba(truth: Truth, use_tv: bool) -> FloatArray:
+    """DIPY's RUMBA-SD, with diffusivities from the same responses. Returns harmonics."""
+    from dipy.core.gradients import gradient_table
+    from dipy.core.sphere import Sphere
+    from dipy.reconst.rumba import RumbaSDModel
+
+    scan, half = truth.scan, repelled(181)
+    responses, first_b = scan.responses, scan.responses.bvals[1]
+    along, across = -np.log(zonal_harmonics(np.array([1.0, 0]), 10) @ responses.wm[1]) / first_b
+    _, gm, csf = np.log(responses.shell_means[:, 0] / responses.shell_means[:, 1]) / first_b
+    sphere = Sphere(xyz=np.vstack([half, -half]))
+    model = RumbaSDModel(
+        gradient_table(scan.table.bvals, bvecs=scan.table.directions),
+        wm_response=np.array([along, across, across]),
+        gm_response=gm,
+        csf_response=csf,
+        n_iter=RUMBA_ROUNDS,
+        voxelwise=False,
+        use_tv=use_tv,
+        sphere=sphere,
+    )
+    fit = model.fit(unmask(scan.signal, scan.mask)[SLAB], mask=scan.mask[SLAB])
+    fodf, degree = np.zeros((*scan.mask.shape, 91)), degrees(12)
+    fodf[SLAB] = fit.odf() @ harmonics(sphere.vertices, 12) * np.exp(-TAPER * degree * (degree + 1))
+    return fodf[scan.mask]

@@ -1,0 +1,45 @@
+"""MRtrix3's CSD on part of a brain. It fits each voxel alone, so a part is exact."""
+
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.bench import Bench, call, fsl_table
+from shdprep.arrays import BoolArray
+from shdprep.datasets.images import Grid, Image, read_mask, read_voxels, write_image
+from shdprep.datasets.scans import Scan
+
+
+def save_mask(path: Path, mask: BoolArray, grid: Grid) -> Path:
+    write_image(path, np.ones(mask.sum(), np.uint8), mask, grid)
+    return path
+
+
+def response_command(scan: Scan, mask: Path, folder: Path) -> list[object]:
+    files = [folder / f"{tissue}.txt" for tissue in ("wm", "gm", "csf")]
+    options = ["-mask", mask, "-scratch", folder, *fsl_table(scan)]
+    return ["dwi2response", "dhollander", scan.image, *files, *options]
+
+
+def csd_command(scan: Scan, mask: Path, folder: Path, shells: int = 1) -> list[object]:
+    """One shell can tell only two tissues apart."""
+    tissues = ("wm", "csf", "gm")[: 2 if shells == 1 else 3]
+    pairs = [folder / f"{tissue}.{kind}" for tissue in tissues for kind in ("txt", "nii")]
+    return ["dwi2fod", "msmt_csd", scan.image, *pairs, "-mask", mask, *fsl_table(scan)]
+
+
+def csd_in_part(bench: Bench, scan: Scan, mask: Path, also: BoolArray) -> Path:
+    """The fODF in `also`, and in the voxels of extreme FA and diffusivity that sanity.py reads."""
+    folder, grid = bench.scratch / "philips-csd", Image(scan.image).grid
+    if (folder / "done").exists():
+        return folder / "wm.nii"
+    folder.mkdir(exist_ok=True)
+    call("sh", "-ec", bench.module("sanity").TENSOR, "sh", scan.image, mask, folder)
+    core, part = read_mask(folder / "core.nii", grid), also.copy()
+    anisotropy, diffusivity = (read_voxels(folder / f"{n}.nii", core)[:, 0] for n in ("fa", "md"))
+    for values in (anisotropy, diffusivity):
+        part[core] |= values > np.quantile(values[anisotropy < 0.95], 0.989)
+    call(*response_command(scan, mask, folder))
+    call(*csd_command(scan, save_mask(folder / "part.nii.gz", part, grid), folder))
+    (folder / "done").touch()
+    return folder / "wm.nii"

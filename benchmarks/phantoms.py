@@ -1,0 +1,89 @@
+"""A yardstick phantom in memory, with its truth, and the scores of peaks and of tracks."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from nibabel.affines import apply_affine
+from scipy import ndimage
+
+from benchmarks.bench import Bench, scan_in
+from benchmarks.scoring import normalised_scan, precision_recall_area
+from shdprep.arrays import BoolArray, FloatArray, IntArray
+from shdprep.datasets.images import read_voxels
+from shdprep.datasets.loading import load_scan
+from shdprep.dmri.peaks import find_peaks
+from shdprep.dmri.tracking import TrackingOptions, track
+from shdprep.training.patches import TrainingScan
+
+STREAMLINES = 20_000
+
+
+@dataclass(frozen=True)
+class Truth:
+    """`peaks` and `counted` have a row for each voxel of the scan's mask."""
+
+    bench: Bench
+    scan: TrainingScan
+    affine: FloatArray
+    peaks: FloatArray
+    counted: BoolArray
+
+    def peak_scores(self, fodf: FloatArray, within: BoolArray | bool = True) -> dict[str, float]:
+        rows = self.counted & within
+        true, found = self.peaks[rows], find_peaks(fodf[rows], count=6)
+        scores = self.bench.module("score").compare_peaks(true, found)
+        return {"pr_auc": precision_recall_area(true, found)} | {
+            k: float(v) for k, v in scores.items()
+        }
+
+    def track_scores(self, fodf: FloatArray, isotropic: FloatArray) -> list[object]:
+        """Valid bundles and streamlines, and the valid ones' mean overlap and overreach."""
+        bundles, ends = _true_bundles(self.bench)
+        options = {"count": STREAMLINES, "seed": 0, "options": TrackingOptions()}
+        reached, valid, total = np.zeros_like(bundles), 0, 0
+        for batch in track(fodf, isotropic, self.scan.mask, self.affine, **options):
+            cells = (
+                np.rint(apply_affine(np.linalg.inv(self.affine), batch.points))
+                .astype(int)
+                .clip(0, 39)
+            )
+            last = np.cumsum(batch.lengths) - 1
+            head, tail = (ends[tuple(cells[index].T)] for index in (last - batch.lengths + 1, last))
+            good = (head > 0) & (tail > 0) & (head != tail) & ((head - 1) // 2 == (tail - 1) // 2)
+            kept = good.repeat(batch.lengths)
+            reached[((head - 1) // 2).repeat(batch.lengths)[kept], *cells[kept].T] = True
+            valid, total = valid + good.sum(), total + len(good)
+        size = bundles.sum((1, 2, 3))
+        overlap, overreach = (
+            ((reached & part).sum((1, 2, 3)) / size).mean() for part in (bundles, ~bundles)
+        )
+        return [int(reached.any((1, 2, 3)).sum()), valid / max(total, 1), overlap, overreach]
+
+
+@cache
+def load_truth(bench: Bench, protocol: str) -> Truth:
+    root = bench.phantom(protocol)
+    signal, scan = load_scan(scan_in(root))
+    peaks, fractions = (
+        read_voxels(root / "sourcedata" / f"{n}.nii.gz", scan.mask) for n in ("peaks", "fractions")
+    )
+    counted = (fractions[:, 0] >= 0.3) & peaks.any(1)
+    normalised = normalised_scan(signal, scan.table, scan.mask)
+    return Truth(bench, normalised, scan.grid.affine, peaks.reshape(len(peaks), -1, 3), counted)
+
+
+@cache
+def _true_bundles(bench: Bench) -> tuple[BoolArray, IntArray]:
+    """Each bundle's voxels, and the end labels grown by two voxels as the yardstick grows them."""
+    phantom, rng, masks = bench.module("phantom"), np.random.default_rng(bench.seed), []
+
+    def noted(bundle: tuple[FloatArray, FloatArray]) -> tuple[FloatArray, FloatArray]:
+        masks.append(np.zeros((40,) * 3, bool))
+        masks[-1][*np.rint(bundle[0]).astype(int).clip(0, 39).reshape(-1, 3).T] = True
+        return bundle
+
+    bundles = map(noted, phantom.random_bundles(40, rng))
+    labels = phantom.simulate(bundles, (40,) * 3, np.zeros(1), np.zeros((1, 3)), rng)[3]
+    distance, nearest = ndimage.distance_transform_edt(labels == 0, return_indices=True)
+    return np.array(masks), np.where(distance <= 2, labels[tuple(nearest)], 0)

@@ -1,0 +1,42 @@
+"""Deconvolving arrays in this process, and scoring their peaks against a phantom's."""
+
+import numpy as np
+
+from shdprep.arrays import BoolArray, FloatArray
+from shdprep.dmri.dhollander import estimate_responses
+from shdprep.dmri.gradients import GradientTable
+from shdprep.dmri.grid import face_neighbours
+from shdprep.dmri.interpolation import fit_shells
+from shdprep.dmri.noise import estimate_noise
+from shdprep.nn.inputs import NetworkInput
+from shdprep.training.patches import TrainingScan
+
+
+def normalised_scan(signal: FloatArray, table: GradientTable, mask: BoolArray) -> TrainingScan:
+    responses = estimate_responses(signal, table, mask).responses
+    signal = (signal / responses.wm_b0).astype(np.float32)
+    noise = estimate_noise(signal, table, face_neighbours(mask))
+    return TrainingScan(signal, mask, table, responses.normalised(), noise)
+
+
+def network_input(scan: TrainingScan) -> NetworkInput:
+    fit = fit_shells(scan.table)
+    return NetworkInput(
+        fit.apply(scan.signal), scan.mask, scan.table, fit, scan.responses, scan.noise
+    )
+
+
+def precision_recall_area(true: FloatArray, found: FloatArray) -> float:
+    """Over the yardstick's 19 thresholds and by its matching. Peaks are (voxels, count, 3)."""
+    real, size = true.any(2), np.linalg.norm(found, axis=2)
+    lengths = np.linalg.norm(true, axis=2)[:, :, None] * size[:, None]
+    cosines = np.abs(true @ found.swapaxes(1, 2)) / np.maximum(lengths, 1e-12)
+    recalls, precisions = [], []
+    for threshold in np.arange(19, 0, -1) / 20:
+        kept = size > threshold * size.max(1, keepdims=True)
+        close = cosines * kept[:, None]
+        mutual = np.take_along_axis(close.argmax(1), close.argmax(2), 1) == np.arange(real.shape[1])
+        hits = (mutual & (close.max(2) > np.cos(np.radians(25)))).sum()
+        recalls.append(hits / real.sum())
+        precisions.append(hits / max(kept.sum(), 1))
+    return float(np.diff([0, *recalls]) @ precisions)
