@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-import torch
 
 from benchmarks.bench import Bench, print_table
 from benchmarks.phantoms import Truth, load_truth
@@ -16,8 +15,7 @@ from shdprep.arrays import FloatArray
 from shdprep.data import SHIPPED_MODEL
 from shdprep.datasets.images import read_voxels
 from shdprep.dmri.grid import unmask
-from shdprep.nn.compact import CompactNetwork
-from shdprep.nn.model import Model
+from shdprep.nn.model import new_model
 from shdprep.nn.modelfile import load_model
 from shdprep.sphere.directions import repelled
 from shdprep.sphere.harmonics import degrees, harmonics, zonal_harmonics
@@ -57,9 +55,8 @@ def _rows(bench: Bench, protocol: str) -> Iterator[list[object]]:
         ("SHD", True, False),
         ("voxel-wise ESD", False, False),
     ):
-        torch.manual_seed(0)
         weights = LossWeights() if smooth else replace(LossWeights(), total_variation=0)
-        start = Model("default", CompactNetwork(spatial=spatial))
+        start = new_model("default", 0, seed=0, spatial=spatial)
         model, curve = train(start, [scan], TrainingOptions(steps=bench.steps, weights=weights))
         yield whole(
             f"{name} from scratch ({curve[-1][1]:.0f} s)", model.predict(network_input(scan))

@@ -29,7 +29,7 @@ def draw_comparison(fodfs: dict[str, Path], path: Path) -> None:
         fodf = read_voxels(image, mask)
         scale = np.quantile(np.linalg.norm(find_peaks(fodf)[:, 0], axis=1), 0.85)
         frame = nearest_rotation(grid.affine).T[[0, 2, 1]]
-        draw_glyphs(panel, fodf.reshape(*mask[WINDOW].shape, -1), frame, scale=scale)
+        draw_glyphs(panel, fodf.reshape(*mask[WINDOW].shape, -1), frame, scale=0.5 * scale)
         panel.set_title(name, color="white", pad=3)
         mark_sides(panel, CORONAL)
     figure.savefig(path, dpi=150)

@@ -1,5 +1,6 @@
 """Worker processes that can die without hanging the run, and that never outlive it."""
 
+import gc
 import logging
 import multiprocessing
 import os
@@ -101,6 +102,7 @@ def _serve(connection: Connection, work: Callable[[Any], Any]) -> None:
     with suppress(EOFError, BrokenPipeError):
         while True:
             connection.send(work(connection.recv()))
+    gc.collect()  # a finished pool's semaphores would be reported as leaked
     # Unloading torch and Numba in good order takes seconds, and nothing is left to save.
     _kill_family(os.getpid(), spare=os.getpid())
     os._exit(0)

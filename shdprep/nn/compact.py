@@ -24,6 +24,7 @@ from shdprep.nn.protocol import (
     SUMMARY_SIZE,
     Protocol,
     describe_protocol,
+    in_familiar_units,
 )
 from shdprep.sphere.harmonics import ROOT_4PI, coefficient_count, harmonics
 from shdprep.sphere.healpix import eigenbasis, hemisphere_vertices
@@ -213,4 +214,22 @@ class CompactNetwork(nn.Module):
         return list(self.stages)
 
     def forward(self, scan: NetworkInput) -> Tensor:
-        return self.every_stage(scan)[-1]
+        familiar, units = in_familiar_units(scan, self.lmax)
+        tissues = self.every_stage(familiar)[-1]
+        return tissues * as_tensor(units).to(tissues.device)
+
+    @torch.no_grad()
+    def start_as_ridge_regression(self) -> None:
+        """Let the first channel carry the projected residual straight to the output.
+
+        A signal says too little about sharp detail for a wholly random start to find it in
+        minutes, and a start far above the signal drives the WM to zero for good.
+        """
+        for stage in self.each_stage():
+            # Only the first stage: repeating so crude a step would overshoot.
+            stage.lift.channels.weight[0] = torch.eye(VIEWS)[1] * (stage is self.stages[0])
+            for block in stage.blocks:
+                block.gates.bias[self.width] = -4.0
+            stage.head.conv.spherical.mul_(0.05)[0, 0, 0] = 1.0
+            stage.head.scalars[-1].weight.mul_(0.1)
+            stage.head.scalars[-1].bias.copy_(torch.tensor([-0.9, 0.0, -0.8, -2.0]))

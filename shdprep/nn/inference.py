@@ -16,7 +16,7 @@ from shdprep.dmri.grid import chunks
 from shdprep.nn.compact import Block, CompactNetwork, Head, Lift
 from shdprep.nn.inputs import NetworkInput
 from shdprep.nn.kernels import neighbour_mean
-from shdprep.nn.protocol import MODES
+from shdprep.nn.protocol import MODES, in_familiar_units
 from shdprep.sphere.harmonics import coefficient_count
 
 CHUNK_VOXELS = {torch.float32: 384, torch.bfloat16: 1024}
@@ -37,6 +37,7 @@ def predict_compact(
     """The tissues of each mask voxel: WM harmonics, then GM, then CSF."""
     on_cpu = next(network.parameters()).is_cpu
     chunk = chunk or (CHUNK_VOXELS[dtype] if on_cpu else GPU_CHUNK_VOXELS)
+    scan, units = in_familiar_units(scan, network.lmax)
     with torch.no_grad():
         brain = _Brain(network, scan, dtype)
     parts = chunks(len(brain.tissues), chunk)
@@ -51,7 +52,9 @@ def predict_compact(
             run()
             if progress:
                 progress(1 / len(passes))
-    return brain.tissues.mul_(brain.voxels.brightness).cpu().numpy()
+    tissues = brain.tissues.mul_(brain.voxels.brightness).cpu().numpy()
+    tissues *= units
+    return tissues
 
 
 @contextmanager

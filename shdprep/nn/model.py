@@ -56,11 +56,14 @@ class Model:
         return "bfloat16" if native and device == "cpu" else "float32"
 
 
-def new_model(architecture: str, shells: int, *, seed: int) -> Model:
+def new_model(architecture: str, shells: int, *, seed: int, spatial: bool = True) -> Model:
     """A network with random weights, for scans with that many shells, b=0 among them."""
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
-        network = PaperNetwork(shells=shells) if architecture == "paper" else CompactNetwork()
+        if architecture == "paper":
+            return Model(architecture, PaperNetwork(shells=shells))
+        network = CompactNetwork(spatial=spatial)
+    network.start_as_ridge_regression()
     return Model(architecture, network)
 
 

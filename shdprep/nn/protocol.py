@@ -1,6 +1,6 @@
 """An acquisition reduced to a few matrices, so that one network serves every protocol."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cache
 
 import numpy as np
@@ -24,6 +24,9 @@ SUMMARY_SIZE = 12
 # Training reaches no further. Beyond, the scan is treated as if it were at the limit.
 SIGMA_RANGE = (0.008, 0.3)
 DIMMEST = 0.2
+# The lowest and the highest b=0 signal of GM and of CSF, over WM's.
+FAMILIAR_B0 = ((1.1, 2.2), (1.6, 4.2))
+FAMILIAR_BRIGHTNESS = (0.85, 1.15)
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,24 @@ class Protocol:
 
     def to(self, device: torch.device) -> "Protocol":
         return Protocol(*(getattr(self, field.name).to(device) for field in fields(self)))
+
+
+def in_familiar_units(scan: NetworkInput, lmax: int) -> tuple[NetworkInput, FloatArray]:
+    """Rescale a scan to the units of training. Also returns what each tissue must be multiplied by.
+
+    Under strong coil shading WM's response comes from the dark centre and GM's from the bright
+    cortex. The tissues are linear in both, so this changes only what the network sees.
+    """
+    b0 = scan.responses.shell_means[1:, 0]
+    gm, csf = b0.clip(*FAMILIAR_B0) / b0
+    responses = replace(scan.responses, gm=scan.responses.gm * gm, csf=scan.responses.csf * csf)
+    scan = replace(scan, responses=responses)
+    typical = max(float(np.median(scan.coefficients @ _brightness(scan).astype("f4"))), DIMMEST)
+    gain = typical / float(np.clip(typical, *FAMILIAR_BRIGHTNESS))
+    if gain != 1:
+        noise = replace(scan.noise, sigma=scan.noise.sigma / gain)
+        scan = replace(scan, coefficients=scan.coefficients / gain, noise=noise)
+    return scan, (gain * np.r_[np.ones(coefficient_count(lmax)), gm, csf]).astype(np.float32)
 
 
 def describe_protocol(scan: NetworkInput, lmax: int) -> Protocol:

@@ -28,7 +28,7 @@ from shdprep.sphere.harmonics import ROOT_4PI
 from shdprep.storage import write_bytes
 
 LOG = logging.getLogger("shdprep")
-CLOSE_UP = (24, 13)  # voxels across and up
+CLOSE_UP = (19, 10)  # voxels across and up
 RESIDUAL_TOP = 4.0
 
 
@@ -156,7 +156,7 @@ def _close_up(results: ScanResults) -> Figure:
     fodf = results.tissues[rows, :-2] * ((rows >= 0) / results.bias[rows])[..., None]
     figure, (locator, panel) = canvas.dark_figure([1, 3.6], 4.8)
     scale = np.quantile(np.linalg.norm(results.peaks[rows, 0], axis=-1) / results.bias[rows], 0.9)
-    draw_glyphs(panel, fodf, frame, scale=max(scale, 0.1))
+    draw_glyphs(panel, fodf, frame, scale=max(0.4 * scale, 0.1))
     canvas.mark_sides(panel, plane)
     sizes = voxel_sizes(results.scan.grid.affine)[plane.axes]
     white = canvas.Cut(plane, int(index)).of(

@@ -15,7 +15,7 @@ def draw_glyphs(panel: Axes, fodf: FloatArray, frame: FloatArray, *, scale: floa
     """Draw a slice of shape (across, up, harmonics), coloured by direction.
 
     The rows of `frame` are across, up and the line of sight, in scanner axes. An amplitude of
-    `scale` reaches the edge of a voxel.
+    `scale` reaches the edge of a voxel, and larger glyphs are shrunk to fit.
     """
     azimuth, tilt = np.meshgrid(np.arange(AZIMUTHS) * 2 * np.pi / AZIMUTHS, TILTS, indexing="ij")
     local = [np.cos(tilt) * np.cos(azimuth), np.cos(tilt) * np.sin(azimuth), np.sin(tilt)]
@@ -24,6 +24,7 @@ def draw_glyphs(panel: Axes, fodf: FloatArray, frame: FloatArray, *, scale: floa
     # At each azimuth, the outline is the tilt that reaches furthest in the plane.
     reach = (fodf @ basis.T).reshape(*fodf.shape[:2], *tilt.shape) * np.cos(tilt) / scale
     outline = reach.max(-1)
+    outline /= np.maximum(outline.max(-1, keepdims=True), 1)
     colours = np.abs(directions[np.arange(AZIMUTHS), reach.argmax(-1)])
     across, up = np.meshgrid(*[np.linspace(-1, 1, PIXELS)] * 2, indexing="ij")
     sector = np.rint(np.arctan2(up, across) * AZIMUTHS / (2 * np.pi)).astype(int) % AZIMUTHS

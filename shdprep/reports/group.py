@@ -46,9 +46,11 @@ def write_group_report(root: Path, expected: Sequence[str] = ()) -> Path:
 
 
 def _figures(quality: dict[str, Any]) -> dict[str, Any]:
+    check = quality["GradientCheck"]
     return {
         "shells": " ".join(f"b{50 * round(bvalue / 50)}" for bvalue in quality["Shells"][1:]),
         "gradient_check": gradient_verdict(quality),
+        "coherence_gain": 1.0 if check["Fixed"] else check["CoherenceGain"],
         "snr": quality["SNR"],
         "residual_over_noise": quality["ResidualOverNoise"],
         "outlying_volumes": len(quality["OutlyingVolumes"]),

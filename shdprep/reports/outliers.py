@@ -29,6 +29,7 @@ MEASURES = (
     Measure("snr", "SNR", -1, 0.08, logarithmic=True),
     Measure("residual_over_noise", "residual", 1, 0.05, logarithmic=True),
     Measure("outlying_volumes", "count of outlying volumes", 1, 1.0),
+    Measure("coherence_gain", "coherence with another gradient table", 1, 0.005),
     Measure("wm_ml", "WM volume", 0, 0.08, logarithmic=True),
     Measure("gm_ml", "GM volume", 0, 0.08, logarithmic=True),
     Measure("csf_ml", "CSF volume", 0, 0.2, logarithmic=True),

@@ -43,7 +43,8 @@ FIGURES = (
     (
         "glyphs",
         "Glyphs where bundles cross",
-        "The fODFs in the yellow box. Each lobe should lead on into its neighbours.",
+        "The fODFs in the yellow box, the largest shrunk to fit. "
+        "Each lobe should lead on into its neighbours.",
     ),
     (
         "residual",

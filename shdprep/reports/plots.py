@@ -69,6 +69,7 @@ def plot_volumes(residuals: Residuals, table: GradientTable, numbers: np.ndarray
     if (outlying := residuals.outlying).any():
         ring = {"markersize": 13, "markerfacecolor": "none", "color": "black", "label": "outlying"}
         panel.plot(numbers[outlying], residuals.by_volume[outlying], "o", **ring)  # type: ignore[arg-type]
+    panel.locator_params(axis="x", integer=True)
     panel.axhline(1, color="0.6", linewidth=1)
     top = 1.2 * max(residuals.by_volume[table.shell > 0].max(), 1)
     panel.set(xlabel="volume", ylabel="residual / noise", ylim=(0, top))

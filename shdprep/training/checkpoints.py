@@ -31,8 +31,3 @@ def load_checkpoint(path: Path, run: object) -> dict[str, Any] | None:
         return None
     LOG.info("Resuming from step %d.", state["step"])
     return state
-
-
-def learning_rate(peak: float, done: float, step: int) -> float:
-    """A short warm-up, a plateau, then a straight fall to zero. `done` runs from 0 to 1."""
-    return peak * min((step + 1) / 20, 1, (1 - done) / 0.7)

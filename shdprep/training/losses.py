@@ -31,6 +31,8 @@ def sparsity(amplitudes: Tensor) -> Tensor:
 
 def total_variation(fodf: Tensor, neighbours: Tensor) -> Tensor:
     """The squared step between neighbours' shapes, whatever their sizes."""
+    # One shell cannot tell GM from an even floor under the fODF, which would make all shapes alike.
+    fodf = torch.cat([fodf[:, :1].detach(), fodf[:, 1:]], dim=1)
     shape = fodf / (fodf.square().sum(1, keepdim=True) + 1e-4).sqrt()
     ahead = neighbours[:, :3]
     pairs = (ahead != torch.arange(len(fodf), device=fodf.device)[:, None]).sum().clamp(min=1)

@@ -1,6 +1,6 @@
 """The settings of self-supervised training. The command line reads them without importing torch."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 STEPS_PER_EPOCH = 900
 PUBLISHED_RATE = 1.7e-3
@@ -16,6 +16,11 @@ class LossWeights:
     non_negativity: float = 0.1
     sparsity: float = 5e-5
     total_variation: float = 0.5
+
+    def eased(self, share: float) -> "LossWeights":
+        return replace(
+            self, sparsity=share * self.sparsity, total_variation=share * self.total_variation
+        )
 
 
 @dataclass(frozen=True)

@@ -37,16 +37,18 @@ def head_anatomy(size: int) -> Anatomy:
 
     white = below(np.linalg.norm(points, axis=-1), 0.78)
     arch = below(np.abs(np.hypot(x, z - 0.75) - 0.62), 0.17) * below(np.abs(y), 0.22)
-    upright = below(np.hypot(np.abs(x) - 0.42, y), 0.2)
-    lengthwise = below(np.hypot(np.abs(x) - 0.3, z + 0.38), 0.2)
+    # No bundle runs along an axis, so that every flip of the gradient table shows.
+    upright = below(np.hypot(np.abs(x) - 0.36 - 0.4 * z, y), 0.22)
+    lengthwise = below(np.hypot(np.abs(x) - 0.3, z + 0.3 - 0.5 * y), 0.22)
     oblique = below(np.hypot((x - y) / np.sqrt(2), z + 0.5), 0.15)
-    directions = [
-        unit(np.stack([0.75 - z, np.zeros_like(y), x], axis=-1)),
-        *(
-            np.broadcast_to(unit(np.array(v)), points.shape)
-            for v in ([0, 0, 1], [0, 1, 0], [1, 1, 0])
-        ),
+    zero, one = np.zeros_like(x), np.ones_like(x)
+    components = [
+        (0.75 - z, zero, x),
+        (0.4 * np.sign(x), zero, one),
+        (zero, one, 0.5 * one),
+        (one, one, zero),
     ]
+    directions = [unit(np.stack(vector, axis=-1)) for vector in components]
     populations = [
         Population(white * density, direction, 0.0)
         for density, direction in zip([arch, upright, lengthwise, oblique], directions, strict=True)

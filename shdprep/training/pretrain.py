@@ -10,7 +10,6 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from pytorch_optimizer import SOAP
 from threadpoolctl import threadpool_limits
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
@@ -18,9 +17,10 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 from shdprep.allocator import reuse_freed_memory
 from shdprep.arrays import FloatArray
 from shdprep.nn.compact import CompactNetwork
-from shdprep.nn.model import Model, new_model
-from shdprep.training.checkpoints import learning_rate, load_checkpoint, save_checkpoint
+from shdprep.nn.model import Model
+from shdprep.training.checkpoints import load_checkpoint, save_checkpoint
 from shdprep.training.examples import random_example
+from shdprep.training.optimisers import learning_rate, new_optimiser
 from shdprep.training.supervised_loss import supervised_loss
 
 LOG = logging.getLogger("shdprep")
@@ -44,9 +44,10 @@ class Recipe:
 def pretrain(recipe: Recipe, checkpoint: Path, *, workers: int = 1) -> Model:
     """Examples follow from the seed and the step, so `workers` and resuming change nothing."""
     _start_worker()
-    network = new_model("default", 0, seed=recipe.seed).network
+    torch.manual_seed(recipe.seed)
+    network = CompactNetwork()
     parameters = list(network.parameters())
-    optimiser = SOAP(parameters, betas=(0.95, 0.99), weight_decay=0, precondition_frequency=20)
+    optimiser = new_optimiser(network)
     first, losses, started = 0, [], time.monotonic()
     if stored := load_checkpoint(checkpoint, asdict(recipe)):
         network.load_state_dict(stored["network"])

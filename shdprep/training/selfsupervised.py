@@ -16,9 +16,10 @@ from shdprep.dmri.grid import face_neighbours
 from shdprep.errors import BadDataError
 from shdprep.nn.layer import as_tensor
 from shdprep.nn.model import Model, find_device
-from shdprep.training.checkpoints import learning_rate, load_checkpoint, save_checkpoint
+from shdprep.training.checkpoints import load_checkpoint, save_checkpoint
 from shdprep.training.losses import published_loss, reconstruction
-from shdprep.training.options import TrainingOptions
+from shdprep.training.optimisers import learning_rate, new_optimiser
+from shdprep.training.options import LossWeights, TrainingOptions
 from shdprep.training.patches import (
     Box,
     Patch,
@@ -31,10 +32,13 @@ from shdprep.training.patches import (
 
 LOG = logging.getLogger("shdprep")
 # By architecture: a patch's side, the patches in a step, and those kept for validation.
-BATCHES = {"default": (6, 2, 24), "paper": (4, 1, 6)}
+BATCHES = {"default": (5, 2, 24), "paper": (4, 1, 6)}
 HELD_OUT_SHARE = 0.15
 MOST_RESERVED = 0.25
 VALIDATIONS = 12
+EASING = 0.25
+# The loss is near the noise's variance. This lifts its gradients clear of the optimiser's epsilon.
+LOSS_SCALE = 100.0
 SECONDS_BETWEEN_CHECKPOINTS = 20.0
 # The size of the fODFs' anisotropic part, below which they hold no fibres.
 COLLAPSED = 1e-3
@@ -110,7 +114,7 @@ class _Trainer:
         self.scans, self.options, self.shells = scans, options, model.shells
         self.device = find_device(options.device)
         self.network = deepcopy(model.network).to(self.device)
-        self.optimiser = torch.optim.Adam(self.network.parameters(), betas=(0.9, 0.99), eps=1e-12)
+        self.optimiser = new_optimiser(self.network)
         self.side, self.batch, validation_count = BATCHES[model.architecture]
         self.reserved: dict[int, list[Box]] = {}
         self.validation: list[Patch] = []
@@ -134,11 +138,13 @@ class _Trainer:
         rng = np.random.default_rng([self.options.seed, 1, state.step])
         self.network.train()
         self.optimiser.zero_grad()
+        # At full strength from the first step, the penalties can flatten a new network for good.
+        weights = self.options.weights.eased(min(1, _done(state, self.options) / EASING))
         loss = torch.stack(
-            [self._loss(self._training_patch(rng)) for _ in range(self.batch)]
+            [self._loss(self._training_patch(rng), weights) for _ in range(self.batch)]
         ).mean()
-        loss.backward()
-        size = torch.nn.utils.clip_grad_norm_(self.network.parameters(), 0.05)
+        (loss * LOSS_SCALE).backward()
+        size = torch.nn.utils.clip_grad_norm_(self.network.parameters(), 1.0)
         if not (loss.isfinite() and size.isfinite()):
             raise _stopped(f"the loss became NaN at step {state.step}")
         rate = learning_rate(self.options.rate, _done(state, self.options), state.step)
@@ -206,10 +212,10 @@ class _Trainer:
         forward, measured = (as_tensor(a).to(self.device) for a in (patch.forward, patch.measured))
         return tissues, tissues @ forward.T, measured
 
-    def _loss(self, patch: Patch) -> Tensor:
+    def _loss(self, patch: Patch, weights: LossWeights) -> Tensor:
         tissues, rebuilt, measured = self._rebuild(patch)
         neighbours = torch.from_numpy(face_neighbours(patch.scan.mask)).to(self.device)
-        return published_loss(tissues[:, :-2], rebuilt, measured, neighbours, self.options.weights)
+        return published_loss(tissues[:, :-2], rebuilt, measured, neighbours, weights)
 
 
 def _stopped(cause: str) -> BadDataError:

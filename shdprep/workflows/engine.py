@@ -15,6 +15,7 @@ from shdprep.interfaces.base import FAULT_FILE, FAULTS
 from shdprep.storage import storage_error
 
 LOG = logging.getLogger("shdprep")
+WORKER_DIED = "A step's process died, most likely for lack of memory. Give the job more."
 
 
 class _WatchfulMultiProc(MultiProcPlugin):
@@ -27,11 +28,14 @@ class _WatchfulMultiProc(MultiProcPlugin):
     def _get_result(self, taskid: int) -> Any:
         future = self._task_obj[taskid]
         if future.done() and future.exception():
-            return {
-                "result": None,
-                "traceback": ["A worker was killed, perhaps for lack of memory."],
-            }
+            raise ShdprepError(WORKER_DIED)
         return super()._get_result(taskid)
+
+    def run(self, *arguments: Any, **options: Any) -> None:
+        try:
+            super().run(*arguments, **options)
+        finally:
+            self.pool.shutdown(cancel_futures=True)
 
 
 def run_workflow(workflow: Workflow, work: Path, plugin: str, arguments: dict[str, Any]) -> Any:
@@ -70,6 +74,8 @@ def _explain(error: Exception, work: Path) -> ShdprepError:
     )
     if fault := next(iter(FAULTS), None) or next(stored, None):
         return fault
+    if isinstance(error, ShdprepError):
+        return error
     if isinstance(error, OSError):
         return storage_error(error, work)
     last_line = (str(error).strip().splitlines() or [type(error).__name__])[-1].strip()

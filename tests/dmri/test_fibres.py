@@ -41,8 +41,14 @@ def test_peaks_equal_sh2peaks(tmp_path):
     fodf = (harmonics(frames[:, 0], 12) + 0.6 * harmonics(second, 12)) * TAPER
     mrtrix("sh2peaks", save_image(tmp_path / "f.nii", fodf[:, None, None]), tmp_path / "p.nii")
     theirs, ours = read_image(tmp_path / "p.nii").reshape(-1, 3, 3)[:, :2], find_peaks(fodf)[:, :2]
-    assert angles(ours, theirs).max() < 0.5
-    np.testing.assert_allclose(*(np.linalg.norm(p, axis=2) for p in (ours, theirs)), rtol=0.01)
+    # From its 60 starting points, sh2peaks now and then misses a sharp peak.
+    both = np.linalg.norm(theirs[:, 1], axis=1) > 1
+    assert both.mean() > 0.9
+    assert angles(ours, theirs)[both].max() < 0.5
+    np.testing.assert_allclose(
+        *(np.linalg.norm(p[both], axis=2) for p in (ours, theirs)), rtol=0.01
+    )
+    assert angles(ours, np.stack([frames[:, 0], second], axis=1)).max() < 1.5
 
 
 def test_one_seed_gives_one_tractogram_on_any_number_of_threads():
