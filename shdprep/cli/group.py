@@ -1,4 +1,4 @@
-"""The group level: sort the finished scans by their shells, and run the cohort's graph."""
+"""The group level: the report, then the graph of each cohort of finished scans."""
 
 import logging
 import shutil
@@ -13,6 +13,7 @@ from shdprep.datasets.status import lock_for
 from shdprep.dmri.gradients import describe_shells, matching_shells
 from shdprep.errors import BadDataError, NoInputError, UsageError
 from shdprep.nn.modelfile import load_model
+from shdprep.reports.group import write_group_report
 from shdprep.settings import Settings
 from shdprep.workflows.engine import run_workflow
 from shdprep.workflows.group import init_group_wf
@@ -26,6 +27,8 @@ def run_group(scans: list[Scan], settings: Settings, run: str, plugin: Plugin, c
         log_to_file(root / "logs" / f"{run}_group.log", "group"),
         lock_for(root / "group" / "group"),
     ):
+        # First, so that it lists the failures even if nothing finished or training stops.
+        write_group_report(root, [scan.source for scan in scans])
         cohorts = gather_cohorts(scans, root)
         if not cohorts:
             raise NoInputError(f"{root} holds no finished scans. Run the participant level first.")
@@ -37,7 +40,7 @@ def run_group(scans: list[Scan], settings: Settings, run: str, plugin: Plugin, c
             cohorts = _choose_input_shells(cohorts, settings)
         shutil.rmtree(work if settings.clean_workdir else work / "group_wf", ignore_errors=True)
         threads = min(cores, settings.omp_nthreads or cores)
-        workflow = init_group_wf(cohorts, scans, settings, work / "training", threads)
+        workflow = init_group_wf(cohorts, settings, work / "training", threads)
         run_workflow(workflow, work, plugin.name, plugin.arguments)
         if not settings.keep_workdir:
             # A run that only averages must not take away another's checkpoint.

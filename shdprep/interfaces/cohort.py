@@ -28,7 +28,6 @@ from shdprep.interfaces.base import (
 from shdprep.nn.model import new_model
 from shdprep.nn.modelfile import load_model, save_model
 from shdprep.progress import Progress
-from shdprep.reports.group import write_group_report
 from shdprep.reports.training import write_loss_curve
 from shdprep.storage import write_json
 from shdprep.training.options import TrainingOptions
@@ -159,22 +158,3 @@ class TrainCohort(Step):
         write_json(sidecar_of(path), {"InputShells": model.shells, "Recipe": model.recipe})
         write_loss_curve(cohort.file("loss.tsv"), cohort.file("loss.png"), curve)
         self._results["model"] = str(path)
-
-
-class _ReportInputs(StepInputs):
-    root = Directory(exists=True, mandatory=True)
-    expected = traits.List(traits.Str, desc="the sources that should have results")
-
-
-class _ReportOutputs(TraitedSpec):
-    page = File()
-
-
-class GroupReport(Step):
-    title = "group report"
-    input_spec, output_spec = _ReportInputs, _ReportOutputs
-
-    def work(self) -> None:
-        self._results["page"] = str(
-            write_group_report(Path(self.inputs.root), self.inputs.expected)
-        )

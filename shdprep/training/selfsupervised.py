@@ -168,7 +168,7 @@ class _Trainer:
         loss = float(np.mean(state.losses)) if state.losses else float("nan")
         state.curve.append([state.step, state.seconds, loss, error])
         state.losses = []
-        LOG.info("training: step %d, loss %.3g, held-out error %.4g", state.step, loss, error)
+        LOG.info("training: step %d, held-out error %.4g", state.step, error)
 
     def _reserve(self, count: int) -> None:
         """Set boxes aside that training never sees, each with directions hidden from the input."""

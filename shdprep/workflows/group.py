@@ -1,12 +1,11 @@
-"""The group level: the report, then each cohort's responses and, on request, its model."""
+"""The group level: each cohort's responses and, on request, its model."""
 
 from pathlib import Path
 
 from nipype.pipeline.engine import Node, Workflow
 
 from shdprep.datasets.cohorts import Cohort
-from shdprep.datasets.scans import Scan
-from shdprep.interfaces.cohort import AverageResponses, GroupReport, TrainCohort, UnpackScans
+from shdprep.interfaces.cohort import AverageResponses, TrainCohort, UnpackScans
 from shdprep.settings import Settings
 from shdprep.training.options import (
     FINE_TUNING_RATE,
@@ -18,12 +17,8 @@ from shdprep.workflows.resources import LIBRARIES_GB, TRAINING_GB, needs_of
 from shdprep.workflows.wiring import same
 
 
-def init_group_wf(
-    cohorts: list[Cohort], scans: list[Scan], settings: Settings, store: Path, threads: int
-) -> Workflow:
+def init_group_wf(cohorts: list[Cohort], settings: Settings, store: Path, threads: int) -> Workflow:
     workflow = Workflow(name="group_wf")
-    report = GroupReport(root=settings.output_dir, expected=[scan.source for scan in scans])
-    workflow.add_nodes([Node(report, name="report", mem_gb=LIBRARIES_GB)])
     workflow.add_nodes([init_cohort_wf(cohort, settings, store, threads) for cohort in cohorts])
     return workflow
 
