@@ -92,7 +92,7 @@ def add_artefacts(
     ringing = signal - ndimage.uniform_filter(signal, 3, axes=tuple(in_plane), mode="nearest")
     signal = signal + strength(0.5) * ringing * (table.shell == 0)
     slices = [1 if axis in in_plane else size for axis, size in enumerate(signal.shape[:3])]
-    gain: FloatArray = 1 + strength(0.04) * rng.normal(size=volumes)
+    gain = np.ones(volumes) + strength(0.04) * rng.normal(size=volumes)
     gain = gain + strength(0.05) * rng.normal(size=(*slices, volumes))
     gain = gain + strength(0.07) * _smooth_noise(signal.shape, np.full(3, 1.5), rng)
     dropout = (rng.random((*slices, volumes)) < strength(0.02)) & (table.shell > 0)
