@@ -22,7 +22,7 @@ FIGURES = (
         "mask",
         "Mask and response voxels",
         "The mask (yellow) on the b=0 image, and the voxels within 8 mm that gave the responses: "
-        "WM (blue) in large bundles, GM (green) in grey matter, CSF (red) in the ventricles.",
+        "WM (blue) in large bundles, GM (green) in grey matter, CSF (red) in open water.",
     ),
     (
         "responses",
