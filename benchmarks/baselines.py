@@ -44,7 +44,10 @@ class ChebyshevConv(nn.Module):
         # Channels last, which is the layout that the CPU's convolution is fastest in.
         stacked = torch.cat(terms).view(self.order, *signal.shape).movedim(0, -2).flatten(-2)
         kernel = self.layer.coefficients().flatten(1, 2)[RING_OF_OFFSET].permute(4, 3, 0, 1, 2)
-        result = functional.conv3d(stacked.movedim(-1, 1), kernel, self.layer.bias, padding=1)
+        grid, padding = stacked.movedim(-1, 1), 1
+        if self.layer.replicate:
+            grid, padding = functional.pad(grid, (1,) * 6, mode="replicate"), 0
+        result = functional.conv3d(grid, kernel, self.layer.bias, padding=padding)
         return result.permute(2, 3, 4, 0, 1)[None]
 
 

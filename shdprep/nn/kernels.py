@@ -21,16 +21,20 @@ def neighbour_mean(features: Tensor, neighbours: Tensor) -> Tensor:
     return _SelfAdjoint.apply(features, average)
 
 
-def both_ways(features: Tensor, axis: int) -> Tensor:
-    """Add the two neighbours along an axis, with zeros beyond its ends."""
+def both_ways(features: Tensor, axis: int, *, replicate: bool = False) -> Tensor:
+    """Add the two neighbours along an axis, with zeros or copies beyond its ends."""
 
     def add(values: Tensor) -> Tensor:
         total = torch.empty_like(values)
         source, target = values.movedim(axis, 0), total.movedim(axis, 0)
         if len(source) == 1:
-            return total.zero_()
-        torch.add(source[:-2], source[2:], out=target[1:-1])
-        target[0], target[-1] = source[1], source[-2]
+            total.zero_()
+        else:
+            torch.add(source[:-2], source[2:], out=target[1:-1])
+            target[0], target[-1] = source[1], source[-2]
+        if replicate:
+            target[0] += source[0]
+            target[-1] += source[-1]
         return total
 
     return _SelfAdjoint.apply(features, add)

@@ -21,7 +21,8 @@ def as_tensor(array: FloatArray) -> Tensor:
 class SpatioHemisphericalConv(nn.Module):
     """A Chebyshev filter on the hemisphere times an isotropic kernel in space.
 
-    Features have shape (batch, x, y, z, 6·nside², channels), and the grid is padded with zeros.
+    Features have shape (batch, x, y, z, 6·nside², channels). The grid is padded with zeros or,
+    with `replicate`, with copies of its edge.
 
     `order` counts the Chebyshev polynomials, and `rings` the distances that the kernel reaches:
     1 is voxel-wise and 4 is the whole 3×3×3 neighbourhood. `modes` keeps only the smoothest modes;
@@ -45,6 +46,7 @@ class SpatioHemisphericalConv(nn.Module):
         modes: int | None = None,
         separable: bool = True,
         dense_graph: bool = False,
+        replicate: bool = False,
         bias: bool = True,
     ) -> None:
         super().__init__()
@@ -55,7 +57,7 @@ class SpatioHemisphericalConv(nn.Module):
         self.register_buffer("to_modes", as_tensor(basis.T / root), persistent=False)
         self.register_buffer("to_vertices", as_tensor(basis * root), persistent=False)
         self.register_buffer("chebyshev", as_tensor(polynomials), persistent=False)
-        self.rings = rings
+        self.rings, self.replicate = rings, replicate
         pair = (in_channels, out_channels)
         spherical = torch.randn(1 if separable else rings, order, *pair)
         self.spherical = nn.Parameter(spherical / np.sqrt(order * in_channels))
@@ -74,7 +76,7 @@ class SpatioHemisphericalConv(nn.Module):
 
     def forward(self, features: Tensor) -> Tensor:
         spectrum = transform(self.to_modes, features.movedim(-2, 0))
-        rings = [ring.flatten(1, -2) for ring in ring_sums(spectrum, self.rings)]
+        rings = [ring.flatten(1, -2) for ring in ring_sums(spectrum, self.rings, self.replicate)]
         result = transform(self.to_vertices, filter_rings(rings, self.filters()))
         if self.bias is not None:
             result += self.bias
@@ -94,14 +96,14 @@ def filter_rings(rings: Sequence[Tensor], filters: Tensor) -> Tensor:
     return result
 
 
-def ring_sums(features: Tensor, count: int) -> list[Tensor]:
+def ring_sums(features: Tensor, count: int, replicate: bool) -> list[Tensor]:
     """Sum the neighbours at each distance, for features of shape (..., x, y, z, channels).
 
     Ring r holds the voxels one step away along exactly r axes, so it grows an axis at a time.
     """
     rings = [features]
     for axis in (-4, -3, -2):
-        stepped = [both_ways(ring, axis) for ring in rings[: count - 1]]
+        stepped = [both_ways(ring, axis, replicate=replicate) for ring in rings[: count - 1]]
         merged = [new.add_(old) for new, old in zip(stepped, rings[1:], strict=False)]
         rings = [features, *merged, *stepped[len(merged) :]]
     return rings

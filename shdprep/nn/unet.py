@@ -12,10 +12,15 @@ from shdprep.nn.pooling import SpatioHemisphericalPool
 SPATIAL_POOLINGS = 2
 
 
+def _convolution(inputs: int, outputs: int, nside: int, order: int) -> SpatioHemisphericalConv:
+    # Under zeros, a network trained on small patches has never seen the inside of a volume.
+    return SpatioHemisphericalConv(inputs, outputs, nside=nside, order=order, replicate=True)
+
+
 class _ConvBlock(nn.Module):
     def __init__(self, in_channels: int, out_channels: int, nside: int, order: int) -> None:
         super().__init__()
-        self.conv = SpatioHemisphericalConv(in_channels, out_channels, nside=nside, order=order)
+        self.conv = _convolution(in_channels, out_channels, nside, order)
         self.norm = nn.BatchNorm1d(out_channels)
 
     def forward(self, features: Tensor) -> Tensor:
@@ -57,7 +62,7 @@ class UNet(nn.Module):
         )
         self.bottom = blocks(entering[depth], widths[depth], leaving[depth], depth)
         self.up = nn.ModuleList(blocks(2 * widths[i], widths[i], leaving[i], i) for i in levels)
-        self.head = SpatioHemisphericalConv(features, out_channels, nside=nside, order=order)
+        self.head = _convolution(features, out_channels, nside, order)
         # Voxels: one for each convolution in a row, and one for each pooling with its unpooling.
         self.reach = 4 * depth + 3 + min(depth, SPATIAL_POOLINGS)
 

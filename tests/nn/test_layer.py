@@ -17,16 +17,16 @@ def seeded():
     torch.manual_seed(0)
 
 
-@pytest.mark.parametrize("separable", [True, False])
-def test_the_layer_equals_the_published_sum(separable):
-    layer = SpatioHemisphericalConv(2, 3, nside=2, separable=separable)
+@pytest.mark.parametrize(("separable", "padding"), [(True, "constant"), (False, "edge")])
+def test_the_layer_equals_the_published_sum(separable, padding):
+    layer = SpatioHemisphericalConv(2, 3, nside=2, separable=separable, replicate=padding == "edge")
     features = torch.randn(1, 3, 4, 2, 24, 2)
     laplacian = folded_laplacian(2)
     scaled = 2 * laplacian / np.linalg.eigvalsh(laplacian)[-1] - np.eye(24)
     polynomials = [np.eye(24), scaled]
     for _ in range(3):
         polynomials.append(2 * scaled @ polynomials[-1] - polynomials[-2])
-    padded, expected = np.pad(features[0], [(1, 1)] * 3 + [(0, 0)] * 2), 0
+    padded, expected = np.pad(features[0], [(1, 1)] * 3 + [(0, 0)] * 2, padding), 0
     for i, j, k in product(range(3), repeat=3):
         weights = layer.coefficients().detach().numpy()[(i != 1) + (j != 1) + (k != 1)]
         shifted = padded[i : i + 3, j : j + 4, k : k + 2]
@@ -74,7 +74,7 @@ def test_the_kernels_gradients_equal_finite_differences():
     assert torch.autograd.gradcheck(
         lambda x: neighbour_mean(x, neighbours), values(len(neighbours), 2, 2)
     )
-    assert torch.autograd.gradcheck(lambda x: both_ways(x, 1), values(2, 4, 2))
+    assert torch.autograd.gradcheck(lambda x: both_ways(x, 1, replicate=True), values(2, 4, 2))
     assert torch.autograd.gradcheck(
         lambda x, bias: rectify(x.clone(), bias, up, down), (values(4, 3, 2), values(3, 2))
     )

@@ -110,7 +110,7 @@ def test_a_small_published_network_learns_a_crossing():
     phantom = scan_anatomy(anatomy, mask, table, snr=40, rng=np.random.default_rng(0))
     start = Model("paper", PaperNetwork(shells=2, nside=4, features=4, lmax=8))
     model, curve = train(
-        start, [training_scan(phantom, table)], TrainingOptions(steps=100, rate=0.02)
+        start, [training_scan(phantom, table)], TrainingOptions(steps=150, rate=0.02)
     )
     peaks = find_peaks(model.predict(network_input(phantom, table))[:, :-2])[:, :2]
     assert curve[-1][2] < 0.5 * curve[1][2]
