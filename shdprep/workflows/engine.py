@@ -28,7 +28,8 @@ class _WatchfulMultiProc(MultiProcPlugin):
     def _get_result(self, taskid: int) -> Any:
         future = self._task_obj[taskid]
         if future.done() and future.exception():
-            raise ShdprepError(WORKER_DIED)
+            FAULTS.append(ShdprepError(WORKER_DIED))
+            raise FAULTS[-1]
         return super()._get_result(taskid)
 
     def run(self, *arguments: Any, **options: Any) -> None:
@@ -74,8 +75,6 @@ def _explain(error: Exception, work: Path) -> ShdprepError:
     )
     if fault := next(iter(FAULTS), None) or next(stored, None):
         return fault
-    if isinstance(error, ShdprepError):
-        return error
     if isinstance(error, OSError):
         return storage_error(error, work)
     last_line = (str(error).strip().splitlines() or [type(error).__name__])[-1].strip()

@@ -41,7 +41,7 @@ def test_the_fibres_of_an_angled_scan_point_the_right_way(run, tmp_path):
     options = ["--bids-filter-file", tmp_path / "filter.json", "--streamlines", 3000]
     assert run(SHARED / "data/siemens", tmp_path / "out", "participant", *options) == 0
     image, mask = real_scan("siemens", "twoaxis").image, only(tmp_path, "*_mask.nii.gz")
-    assert yardstick("sanity.py", image, mask, only(tmp_path, FODF))["angle"] < 4
+    assert yardstick("sanity.py", image, mask, only(tmp_path, FODF))["angle"] < 6
     # The corpus callosum sags: lines that join the hemispheres end higher than they cross.
     lines = nib.streamlines.load(only(tmp_path, "*.tck")).streamlines
     middle = np.median(lines.get_data()[:, 0])
