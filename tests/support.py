@@ -14,12 +14,7 @@ import pytest
 
 from shdprep.datasets.raw import write_raw_description, write_raw_scan
 from shdprep.datasets.scans import Scan
-from shdprep.dmri.grid import face_neighbours
-from shdprep.dmri.interpolation import fit_shells
-from shdprep.dmri.noise import estimate_noise
-from shdprep.nn.inputs import NetworkInput
 from shdprep.training.acquisition import even_table
-from shdprep.training.patches import TrainingScan
 from shdprep.training.phantom import simulate_head
 
 ROOT = Path(__file__).parents[1]
@@ -47,15 +42,8 @@ def head(size=16, snr=30, seed=0):
     return simulate_head(size, TABLE, snr=snr, rng=np.random.default_rng(seed))
 
 
-def training_scan(phantom, table=TABLE):
-    signal = phantom.signal[phantom.mask] / np.float32(phantom.responses.wm_b0)
-    noise = estimate_noise(signal, table, face_neighbours(phantom.mask))
-    return TrainingScan(signal, phantom.mask, table, phantom.responses.normalised(), noise)
-
-
 def network_input(phantom, table=TABLE):
-    scan, fit = training_scan(phantom, table), fit_shells(table)
-    return NetworkInput(fit.apply(scan.signal), scan.mask, table, fit, scan.responses, scan.noise)
+    return phantom.training_scan(table).network_input()
 
 
 def make_dataset(root, sources=("sub-01",), size=14):

@@ -149,7 +149,7 @@ def _training_options(add: Add) -> None:
     add("--input-shells", "super-resolution: the shells that go in", **shells)
     add("--input-directions", "and the directions of each", type=number(int, 6), metavar="N")
     rate = {"type": number(float, 1e-9), "metavar": "R"}
-    add("--learning-rate", "(default: 1.7e-3 from scratch, otherwise 3e-4)", **rate)
+    add("--learning-rate", "(default: 3e-4; from scratch 1.5e-2, or 1.7e-3 for paper)", **rate)
     weight = {"type": number(float, 0), "metavar": "W"}
     add("--reconstruction-weight", "of the rebuilt signal's squared error", **weight)
     add("--non-negativity-weight", "of the fODF's negative part", **weight)

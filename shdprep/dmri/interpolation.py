@@ -11,11 +11,15 @@ from shdprep.sphere.harmonics import coefficient_count, harmonics
 
 HIGHEST_DEGREE = 8
 WORST_CONDITION = 50.0
+FAINTEST_REMAINDER = 0.05
 
 
 @dataclass(frozen=True)
 class ShellFit:
-    """A least-squares fit: `matrix` takes volumes to the shells' coefficients, laid end to end."""
+    """A least-squares fit: `matrix` takes volumes to the shells' coefficients, laid end to end.
+
+    Any further rows give the remainder: what the directions say of the degrees they cannot fix.
+    """
 
     matrix: FloatArray
     degrees: IntArray
@@ -30,7 +34,8 @@ class ShellFit:
 
     def sampling(self, directions: FloatArray) -> FloatArray:
         """The matrix from coefficients to every shell's signal at the given directions."""
-        return block_diag(*(harmonics(directions, degree) for degree in self.degrees))
+        shells = block_diag(*(harmonics(directions, degree) for degree in self.degrees))
+        return np.pad(shells, ((0, 0), (0, len(self.matrix) - shells.shape[1])))
 
 
 def supported_basis(directions: FloatArray, *, spare: int = 0) -> tuple[int, FloatArray]:
@@ -43,14 +48,24 @@ def supported_basis(directions: FloatArray, *, spare: int = 0) -> tuple[int, Flo
     return 0, full[:, :1]
 
 
-def fit_shells(table: GradientTable) -> ShellFit:
+def fit_shells(table: GradientTable, *, remainder: bool = True) -> ShellFit:
     """Choose each shell's degree by conditioning: repeated or bunched directions lower it."""
-    blocks, degrees = [], []
+    fitted, remainders, degrees = [], [], []
     for shell in range(len(table.counts)):
         members = table.shell == shell
-        degree, basis = supported_basis(table.directions[members])
-        block = np.zeros((basis.shape[1], len(members)))
-        block[:, members] = np.linalg.pinv(basis)
-        blocks.append(block)
+        volumes, directions = np.eye(len(members))[members], table.directions[members]
+        degree, basis = supported_basis(directions)
+        fitted.append(np.linalg.pinv(basis) @ volumes)
         degrees.append(degree)
-    return ShellFit(np.vstack(blocks), np.array(degrees))
+        if remainder and shell and degree < HIGHEST_DEGREE:
+            remainders.append(_remainder(directions, basis) @ volumes)
+    return ShellFit(np.vstack(fitted + remainders), np.array(degrees))
+
+
+def _remainder(directions: FloatArray, basis: FloatArray) -> FloatArray:
+    """Orthonormal rows that span what the higher degrees add to `basis`."""
+    higher = harmonics(directions, HIGHEST_DEGREE)[:, basis.shape[1] :]
+    rows, strength, _ = np.linalg.svd(
+        higher - basis @ np.linalg.pinv(basis) @ higher, full_matrices=False
+    )
+    return rows.T[strength > FAINTEST_REMAINDER]

@@ -11,12 +11,11 @@ from shdprep.datasets.response_files import responses_for
 from shdprep.datasets.scans import Scan
 from shdprep.dmri.dhollander import estimate_responses
 from shdprep.dmri.gradients import matching_shells
-from shdprep.dmri.interpolation import fit_shells
 from shdprep.dmri.noise import Noise
 from shdprep.dmri.responses import Responses
 from shdprep.errors import naming
 from shdprep.interfaces.base import Step, StepInputs, needed_file, needed_object
-from shdprep.nn.inputs import NetworkInput
+from shdprep.nn.inputs import interpolate
 
 
 @dataclass(frozen=True)
@@ -122,8 +121,5 @@ class Interpolate(Step):
                 table.select(volumes),
                 responses.select(shells),
             )
-        fit = fit_shells(table)
-        scan = NetworkInput(
-            fit.apply(signal), conformed.mask, table, fit, responses, normalised.noise
-        )
+        scan = interpolate(signal, conformed.mask, table, responses, normalised.noise)
         self.store(network_input=scan)

@@ -13,8 +13,8 @@ from torch.nn import functional
 
 from shdprep.dmri.grid import face_neighbours
 from shdprep.nn.inputs import NetworkInput
-from shdprep.nn.kernels import neighbour_mean, rectify
-from shdprep.nn.layer import SpatioHemisphericalConv, as_tensor, filter_rings
+from shdprep.nn.kernels import as_tensor, neighbour_mean, rectify
+from shdprep.nn.layer import SpatioHemisphericalConv, filter_rings
 from shdprep.nn.protocol import (
     DIMMEST,
     FEATURE_LMAX,
@@ -25,6 +25,7 @@ from shdprep.nn.protocol import (
     Protocol,
     describe_protocol,
     in_familiar_units,
+    solve_isotropic,
 )
 from shdprep.sphere.harmonics import ROOT_4PI, coefficient_count, harmonics
 from shdprep.sphere.healpix import eigenbasis, hemisphere_vertices
@@ -130,35 +131,43 @@ class Head(nn.Module):
     to_vertices: Tensor
     to_harmonics: Tensor
 
-    def __init__(self, width: int, scalars: int, lmax: int) -> None:
+    def __init__(self, width: int, scalars: int, lmax: int, solved: bool) -> None:
         super().__init__()
+        self.solved = solved
         fine = harmonics(hemisphere_vertices(OUTPUT_NSIDE), lmax)
         to_vertices = fine[:, :MODES] @ np.linalg.inv(_modes_of_harmonics())
         self.register_buffer("to_vertices", as_tensor(to_vertices), persistent=False)
         self.register_buffer("to_harmonics", as_tensor(np.linalg.pinv(fine)), persistent=False)
         self.conv = _convolution(width, 1, rings=1)
-        self.scalars = _perceptron(scalars + width, scalars, 4)
+        self.scalars = _perceptron(scalars + width, scalars, 2 if solved else 4)
 
-    def forward(self, features: Tensor, state: Tensor, filters: Tensor) -> Tensor:
+    def forward(
+        self, protocol: Protocol, voxels: Voxels, features: Tensor, state: Tensor, filters: Tensor
+    ) -> Tensor:
         amounts = self.scalars(torch.cat([state, features[:, 0]], dim=1))
-        offset, sharpness, isotropic = amounts.split([1, 1, 2], dim=1)
+        offset, sharpness, isotropic = amounts.tensor_split([1, 2], dim=1)
         spectrum = (features * filters[0, :, :, 0]).sum(2) * (4 * (sharpness - 1).sigmoid())
         wm = functional.softplus(torch.addmm(2 * offset - 2, spectrum, self.to_vertices.T))
-        return torch.cat(
-            [wm @ self.to_harmonics.T, functional.softplus(isotropic) / ROOT_4PI], dim=1
-        )
+        wm = wm @ self.to_harmonics.T
+        if self.solved:
+            return torch.cat([wm, solve_isotropic(protocol, voxels.measured, wm)], dim=1)
+        return torch.cat([wm, functional.softplus(isotropic) / ROOT_4PI], dim=1)
 
 
 class Stage(nn.Module):
-    def __init__(self, width: int, scalars: int, depth: int, lmax: int) -> None:
+    def __init__(self, width: int, scalars: int, depth: int, lmax: int, solved: bool) -> None:
         super().__init__()
         self.lift = Lift(width, scalars)
         self.blocks = nn.ModuleList(Block(width, scalars) for _ in range(depth))
-        self.head = Head(width, scalars, lmax)
+        self.head = Head(width, scalars, lmax, solved)
 
 
 class CompactNetwork(nn.Module):
-    """With `spatial` off, no voxel sees its neighbours: that is voxel-wise ESD."""
+    """With `spatial` off, no voxel sees its neighbours: that is voxel-wise ESD.
+
+    With `solved`, GM and CSF are fitted to what the WM leaves. Without ground truth, learning them
+    takes most of a short run, and their errors drown the fibres' faint signal.
+    """
 
     def __init__(
         self,
@@ -169,13 +178,15 @@ class CompactNetwork(nn.Module):
         stages: int = 3,
         lmax: int = 12,
         spatial: bool = True,
+        solved: bool = False,
     ) -> None:
         super().__init__()
-        self.options = dict(
-            width=width, scalars=scalars, depth=depth, stages=stages, lmax=lmax, spatial=spatial
-        )
+        sizes = dict(width=width, scalars=scalars, depth=depth, stages=stages, lmax=lmax)
+        self.options = sizes | dict(spatial=spatial, solved=solved)
         self.width, self.scalars, self.lmax, self.spatial = width, scalars, lmax, spatial
-        self.stages = nn.ModuleList(Stage(width, scalars, depth, lmax) for _ in range(stages))
+        self.stages = nn.ModuleList(
+            Stage(width, scalars, depth, lmax, solved) for _ in range(stages)
+        )
 
     def prepare(self, scan: NetworkInput) -> tuple[Protocol, Voxels, Tensor]:
         """The protocol, the voxels and their neighbours, on the network's device."""
@@ -206,7 +217,7 @@ class CompactNetwork(nn.Module):
             for block in stage.blocks:
                 around = neighbour_mean(features, neighbours)
                 features, state = block(features, state, around, block.conv.filters())
-            tissues = stage.head(features, state, stage.head.conv.filters())
+            tissues = stage.head(protocol, voxels, features, state, stage.head.conv.filters())
             estimates.append(tissues * voxels.brightness)
         return estimates
 
@@ -232,4 +243,4 @@ class CompactNetwork(nn.Module):
                 block.gates.bias[self.width] = -4.0
             stage.head.conv.spherical.mul_(0.05)[0, 0, 0] = 1.0
             stage.head.scalars[-1].weight.mul_(0.1)
-            stage.head.scalars[-1].bias.copy_(torch.tensor([-0.9, 0.0, -0.8, -2.0]))
+            stage.head.scalars[-1].bias[:2] = torch.tensor([-0.9, 0.0])

@@ -113,8 +113,7 @@ class _Brain:
         filters = head.conv.filters().detach()
 
         def run(rows: slice) -> None:
-            self.tissues[rows] = head(
-                self.features[rows].float(), self.state[rows].float(), filters
-            )
+            features, state = self.features[rows].float(), self.state[rows].float()
+            self.tissues[rows] = head(self.protocol, self.voxels[rows], features, state, filters)
 
         list(pool.map(run, parts))

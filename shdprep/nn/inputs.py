@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from shdprep.arrays import BoolArray, FloatArray
 from shdprep.dmri.gradients import GradientTable
-from shdprep.dmri.interpolation import ShellFit
+from shdprep.dmri.interpolation import ShellFit, fit_shells
 from shdprep.dmri.noise import Noise
 from shdprep.dmri.responses import Responses
 
@@ -19,3 +19,10 @@ class NetworkInput:
     fit: ShellFit
     responses: Responses
     noise: Noise
+
+
+def interpolate(
+    signal: FloatArray, mask: BoolArray, table: GradientTable, responses: Responses, noise: Noise
+) -> NetworkInput:
+    fit = fit_shells(table)
+    return NetworkInput(fit.apply(signal), mask, table, fit, responses, noise)

@@ -3,12 +3,26 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+from shdprep.arrays import FloatArray
+
 # Columns whose values on the vertices fit in a core's own cache.
 CACHED_COLUMNS = 512
+
+Operator = Callable[[Tensor], Tensor]
+
+
+def as_tensor(array: FloatArray) -> Tensor:
+    return torch.from_numpy(np.array(array, dtype=np.float32, order="C"))
+
+
+def linear_map(values: Tensor, operator: Operator, adjoint: Operator) -> Tensor:
+    """Apply `operator`, with `adjoint` as its gradient, which then needs no scatter."""
+    return _LinearMap.apply(values, operator, adjoint)
 
 
 def neighbour_mean(features: Tensor, neighbours: Tensor) -> Tensor:
@@ -18,7 +32,7 @@ def neighbour_mean(features: Tensor, neighbours: Tensor) -> Tensor:
         total = functional.embedding_bag(neighbours, values.flatten(1), mode="sum")
         return total.mul_(1 / neighbours.shape[1]).unflatten(1, values.shape[1:])
 
-    return _SelfAdjoint.apply(features, average)
+    return linear_map(features, average, average)
 
 
 def both_ways(features: Tensor, axis: int, *, replicate: bool = False) -> Tensor:
@@ -37,7 +51,7 @@ def both_ways(features: Tensor, axis: int, *, replicate: bool = False) -> Tensor
             target[-1] += source[-1]
         return total
 
-    return _SelfAdjoint.apply(features, add)
+    return linear_map(features, add, add)
 
 
 def rectify(spectrum: Tensor, bias: Tensor, to_vertices: Tensor, to_modes: Tensor) -> Tensor:
@@ -48,17 +62,15 @@ def rectify(spectrum: Tensor, bias: Tensor, to_vertices: Tensor, to_modes: Tenso
     return _Rectify.apply(spectrum, bias, to_vertices, to_modes)
 
 
-class _SelfAdjoint(torch.autograd.Function):
-    """A symmetric linear map is its own gradient, so it needs no scatter."""
-
+class _LinearMap(torch.autograd.Function):
     @staticmethod
-    def forward(context: Any, values: Tensor, operator: Callable[[Tensor], Tensor]) -> Tensor:
-        context.operator = operator
+    def forward(context: Any, values: Tensor, operator: Operator, adjoint: Operator) -> Tensor:
+        context.adjoint = adjoint
         return operator(values)
 
     @staticmethod
-    def backward(context: Any, *gradients: Tensor) -> tuple[Tensor, None]:
-        return context.operator(gradients[0].contiguous()), None
+    def backward(context: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
+        return context.adjoint(gradients[0].contiguous()), None, None
 
 
 class _Rectify(torch.autograd.Function):

@@ -6,16 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from shdprep.arrays import FloatArray
-from shdprep.nn.kernels import both_ways
+from shdprep.nn.kernels import as_tensor, both_ways
+from shdprep.nn.mirrors import MirroredModes
 from shdprep.sphere.healpix import eigenbasis
 
 # The centre of a 3×3×3 neighbourhood, its faces, its edges and its corners.
 RING_SIZES = (1, 6, 12, 8)
-
-
-def as_tensor(array: FloatArray) -> Tensor:
-    return torch.from_numpy(np.array(array, dtype=np.float32, order="C"))
+# On coarser spheres the plain transform is the quicker.
+MIRRORED_NSIDE = 8
+CACHED_VALUES = 2**18
 
 
 class SpatioHemisphericalConv(nn.Module):
@@ -50,8 +49,13 @@ class SpatioHemisphericalConv(nn.Module):
         bias: bool = True,
     ) -> None:
         super().__init__()
-        values, basis = (array[..., :modes] for array in eigenbasis(nside, dense=dense_graph))
-        polynomials = np.polynomial.chebyshev.chebvander(2 * values / values[-1] - 1, order - 1)
+        mirrored = modes is None and order > 1 and nside >= MIRRORED_NSIDE
+        self.mirrors = MirroredModes(nside, dense=dense_graph) if mirrored else None
+        if self.mirrors:
+            values, basis = self.mirrors.values, self.mirrors.basis
+        else:
+            values, basis = (array[..., :modes] for array in eigenbasis(nside, dense=dense_graph))
+        polynomials = np.polynomial.chebyshev.chebvander(2 * values / values.max() - 1, order - 1)
         # A mode has a mean square of one, so features have like sizes in both domains.
         root = np.sqrt(len(basis))
         self.register_buffer("to_modes", as_tensor(basis.T / root), persistent=False)
@@ -75,12 +79,26 @@ class SpatioHemisphericalConv(nn.Module):
         return (self.chebyshev @ weights.flatten(2)).unflatten(2, weights.shape[2:])
 
     def forward(self, features: Tensor) -> Tensor:
-        spectrum = transform(self.to_modes, features.movedim(-2, 0))
-        rings = [ring.flatten(1, -2) for ring in ring_sums(spectrum, self.rings, self.replicate)]
-        result = transform(self.to_vertices, filter_rings(rings, self.filters()))
+        maps = features.movedim(-2, 0)
+        if self.mirrors:
+            result = self.mirrors.to_vertices(self._filter(self.mirrors.to_modes(maps)))
+        elif self.chebyshev.shape == (len(self.to_vertices), 1):
+            # With one polynomial every mode has the same filter, so any basis will do.
+            result = self._filter(maps)
+        else:
+            result = transform(self.to_vertices, self._filter(transform(self.to_modes, maps)))
         if self.bias is not None:
             result += self.bias
         return result.unflatten(1, features.shape[:-2]).movedim(0, -2)
+
+    def _filter(self, spectrum: Tensor) -> Tensor:
+        """A few modes at a time, so that their ring sums never leave the cache."""
+        count = max(1, CACHED_VALUES // spectrum[0].numel()) if spectrum.is_cpu else len(spectrum)
+        results, parts = [], spectrum.split(count)
+        for part, filters in zip(parts, self.filters().split(count, dim=1), strict=True):
+            rings = [ring.flatten(1, -2) for ring in ring_sums(part, self.rings, self.replicate)]
+            results.append(filter_rings(rings, filters))
+        return torch.cat(results)
 
 
 def transform(matrix: Tensor, features: Tensor) -> Tensor:

@@ -62,7 +62,8 @@ def new_model(architecture: str, shells: int, *, seed: int, spatial: bool = True
         torch.manual_seed(seed)
         if architecture == "paper":
             return Model(architecture, PaperNetwork(shells=shells))
-        network = CompactNetwork(spatial=spatial)
+        # In minutes of training, more steps gain more than a third stage.
+        network = CompactNetwork(stages=2, spatial=spatial, solved=True)
     network.start_as_ridge_regression()
     return Model(architecture, network)
 

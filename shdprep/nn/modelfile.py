@@ -23,6 +23,7 @@ LARGEST_OPTIONS = {
     "stages": 8,
     "lmax": 18,
     "spatial": 1,
+    "solved": 1,
     "shells": 16,
     "nside": 16,
     "features": 128,

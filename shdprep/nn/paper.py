@@ -1,17 +1,18 @@
 """The published deconvolution network: a U-Net on each shell's interpolated signal."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from itertools import product
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.optim.swa_utils import update_bn
 
 from shdprep.arrays import FloatArray
 from shdprep.dmri.grid import chunks, voxel_index
 from shdprep.nn.inputs import NetworkInput
-from shdprep.nn.layer import as_tensor
+from shdprep.nn.kernels import as_tensor
 from shdprep.nn.unet import UNet
 from shdprep.sphere.harmonics import ROOT_4PI, coefficient_count, harmonics
 from shdprep.sphere.healpix import hemisphere_vertices
@@ -41,13 +42,29 @@ class PaperNetwork(nn.Module):
 
     def forward(self, scan: NetworkInput) -> Tensor:
         """The tissues of each mask voxel: WM harmonics, then GM, then CSF."""
-        device = self.to_harmonics.device
-        sampled = as_tensor(scan.coefficients) @ as_tensor(scan.fit.sampling(self.vertices).T)
-        mask = torch.from_numpy(np.ascontiguousarray(scan.mask)).to(device)
-        grid = torch.zeros(*mask.shape, len(self.vertices), len(scan.fit.degrees), device=device)
-        grid[mask] = sampled.to(device).unflatten(1, (-1, len(self.vertices))).transpose(1, 2)
-        maps = self.unet(grid[None])[0][mask]
-        return torch.cat([maps[..., 0] @ self.to_harmonics.T, maps[..., 1:].amax(1) / ROOT_4PI], 1)
+        return self.together([scan])[0]
+
+    def together(self, scans: Sequence[NetworkInput]) -> list[Tensor]:
+        """As one batch, so that batch norm sees them all."""
+        tissues = []
+        for scan, grid in zip(scans, self.unet(self._grids(scans)), strict=True):
+            maps = grid[np.nonzero(scan.mask)]
+            wm, isotropic = maps[..., 0] @ self.to_harmonics.T, maps[..., 1:].amax(1) / ROOT_4PI
+            tissues.append(torch.cat([wm, isotropic], dim=1))
+        return tissues
+
+    def calibrate(self, batches: Iterable[Sequence[NetworkInput]]) -> None:
+        """Measure batch norm's statistics afresh: running means lag far behind young weights."""
+        update_bn(map(self._grids, batches), self.unet)
+
+    def _grids(self, scans: Sequence[NetworkInput]) -> Tensor:
+        """Each shell's signal at the vertices, on a grid that holds the largest of the scans."""
+        shape = np.max([scan.mask.shape for scan in scans], axis=0)
+        grids = torch.zeros(len(scans), *shape, len(self.vertices), self.options["shells"])
+        for scan, grid in zip(scans, grids, strict=True):
+            sampled = as_tensor(scan.coefficients) @ as_tensor(scan.fit.sampling(self.vertices).T)
+            grid[np.nonzero(scan.mask)] = sampled.unflatten(1, (-1, len(self.vertices))).mT
+        return grids.to(self.to_harmonics.device)
 
 
 @torch.no_grad()

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from shdprep.nn.layer import as_tensor
+from shdprep.nn.kernels import as_tensor
 from shdprep.sphere.healpix import children_mean
 
 SPATIAL_AXES = (1, 2, 3)

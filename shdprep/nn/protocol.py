@@ -7,12 +7,13 @@ import numpy as np
 import torch
 from scipy.linalg import solve_triangular
 from torch import Tensor
+from torch.nn import functional
 
 from shdprep.arrays import FloatArray
 from shdprep.dmri.interpolation import ShellFit
 from shdprep.dmri.responses import forward_matrix
 from shdprep.nn.inputs import NetworkInput
-from shdprep.nn.layer import as_tensor
+from shdprep.nn.kernels import as_tensor
 from shdprep.sphere.harmonics import ROOT_4PI, coefficient_count, degrees, harmonics
 from shdprep.sphere.healpix import hemisphere_vertices
 
@@ -85,6 +86,17 @@ def describe_protocol(scan: NetworkInput, lmax: int) -> Protocol:
         summary=as_tensor(_summary(scan, np.diag(resolution), sigma)),
         sigma=torch.tensor(sigma),
     )
+
+
+def solve_isotropic(protocol: Protocol, measured: Tensor, wm: Tensor) -> Tensor:
+    """The GM and CSF, neither negative, that best explain what the WM leaves."""
+    signals = protocol.forward[:, -2:]
+    gram = signals.T @ signals + 1e-6 * torch.eye(2, device=wm.device)
+    overlap = measured @ signals - wm @ (protocol.forward[:, :-2].T @ signals)
+    both = overlap @ torch.linalg.inv(gram)
+    alone = (overlap / gram.diag()).clamp(min=0)
+    better = functional.one_hot((alone * overlap).argmax(1), 2)
+    return torch.where((both >= 0).all(1, keepdim=True), both, alone * better)
 
 
 def whitening(fit: ShellFit) -> FloatArray:

@@ -6,22 +6,27 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from shdprep.nn.layer import SpatioHemisphericalConv
+from shdprep.nn.layer import RING_SIZES, SpatioHemisphericalConv
 from shdprep.nn.pooling import SpatioHemisphericalPool
 
-SPATIAL_POOLINGS = 2
-
-
-def _convolution(inputs: int, outputs: int, nside: int, order: int) -> SpatioHemisphericalConv:
-    # Under zeros, a network trained on small patches has never seen the inside of a volume.
-    return SpatioHemisphericalConv(inputs, outputs, nside=nside, order=order, replicate=True)
+# Two poolings shrink a 3×3×3 patch to a voxel, so the levels below them are voxel-wise.
+SPATIAL_LEVELS = 2
 
 
 class _ConvBlock(nn.Module):
-    def __init__(self, in_channels: int, out_channels: int, nside: int, order: int) -> None:
+    def __init__(self, inputs: int, outputs: int, nside: int, order: int, spatial: bool) -> None:
         super().__init__()
-        self.conv = _convolution(in_channels, out_channels, nside, order)
-        self.norm = nn.BatchNorm1d(out_channels)
+        # Under zeros, a network trained on small patches has never seen the inside of a volume.
+        self.conv = SpatioHemisphericalConv(
+            inputs,
+            outputs,
+            nside=nside,
+            order=order,
+            rings=len(RING_SIZES) if spatial else 1,
+            separable=spatial,
+            replicate=True,
+        )
+        self.norm = nn.BatchNorm1d(outputs)
 
     def forward(self, features: Tensor) -> Tensor:
         # The layer keeps the vertices outermost in memory, so this flattening copies nothing.
@@ -48,8 +53,8 @@ class UNet(nn.Module):
         super().__init__()
 
         def blocks(first: int, middle: int, last: int, level: int) -> nn.Sequential:
-            pairs = ((first, middle), (middle, last))
-            return nn.Sequential(*(_ConvBlock(*pair, nside >> level, order) for pair in pairs))
+            pairs, spatial = ((first, middle), (middle, last)), level < SPATIAL_LEVELS
+            return nn.Sequential(*(_ConvBlock(*p, nside >> level, order, spatial) for p in pairs))
 
         depth = nside.bit_length() - 1
         widths = [features << level for level in range(depth + 1)]
@@ -58,13 +63,13 @@ class UNet(nn.Module):
         levels = range(depth)
         self.down = nn.ModuleList(blocks(entering[i], widths[i], widths[i], i) for i in levels)
         self.pools = nn.ModuleList(
-            SpatioHemisphericalPool(nside >> i, spatial=i < SPATIAL_POOLINGS) for i in levels
+            SpatioHemisphericalPool(nside >> i, spatial=i < SPATIAL_LEVELS) for i in levels
         )
         self.bottom = blocks(entering[depth], widths[depth], leaving[depth], depth)
         self.up = nn.ModuleList(blocks(2 * widths[i], widths[i], leaving[i], i) for i in levels)
-        self.head = _convolution(features, out_channels, nside, order)
-        # Voxels: one for each convolution in a row, and one for each pooling with its unpooling.
-        self.reach = 4 * depth + 3 + min(depth, SPATIAL_POOLINGS)
+        self.head = SpatioHemisphericalConv(features, out_channels, nside=nside, order=1, rings=1)
+        # Voxels: one for each spatial convolution, and for each pooling with its unpooling.
+        self.reach = 5 * min(depth, SPATIAL_LEVELS) + 2 * (depth < SPATIAL_LEVELS)
 
     def forward(self, features: Tensor) -> Tensor:
         skips = []

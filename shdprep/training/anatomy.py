@@ -3,7 +3,7 @@
 Everything is drawn at eight points in each voxel, so that voxels mix tissues as real ones do.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -44,8 +44,13 @@ def sample_points(shape: tuple[int, ...]) -> FloatArray:
     return (centres[:, None] + SUBVOXELS).astype(np.float32)
 
 
-def random_anatomy(shape: tuple[int, ...], rng: Generator, *, tubes: bool) -> Anatomy:
-    """Separate bundles in an isotropic background (`tubes`), or tissue packed as in a brain."""
+def random_anatomy(
+    shape: tuple[int, ...], rng: Generator, *, tubes: bool, detailed: bool = False
+) -> Anatomy:
+    """Separate bundles in an isotropic background (`tubes`), or tissue packed as in a brain.
+
+    A `detailed` brain also changes from one voxel to the next, as real ones do.
+    """
     points = sample_points(shape)
     if rng.random() < 0.2:
         points[..., rng.integers(3)] *= rng.uniform(1, 2)  # thick slices
@@ -54,7 +59,8 @@ def random_anatomy(shape: tuple[int, ...], rng: Generator, *, tubes: bool) -> An
         populations = [_tube(points, rng) for _ in range(count)]
         water = (2 * (smooth_field(points, rng, 12) - rng.uniform(0, 1.5))).clip(0, 1)
         return fill_in(populations, water)
-    return _brain(points * np.float32(np.exp(rng.uniform(-0.5, 0.4))), rng)
+    points *= np.float32(np.exp(rng.uniform(-0.5, 0.9 if detailed else 0.4)))
+    return _with_detail(_brain(points, rng), points, rng) if detailed else _brain(points, rng)
 
 
 def smooth_field(points: FloatArray, rng: Generator, wavelength: float) -> FloatArray:
@@ -96,7 +102,7 @@ def _tube(points: FloatArray, rng: Generator) -> Population:
 def _fanning_directions(points: FloatArray, rng: Generator) -> FloatArray:
     wavelength, bend = rng.uniform(9, 30), rng.uniform(0.05, 0.6)
     axis, fan_axis, _ = np.linalg.qr(rng.normal(size=(3, 3)))[0].T
-    wander = np.stack([smooth_field(points, rng, wavelength) for _ in range(3)], axis=-1)
+    wander = _vector_field(points, rng, wavelength)
     # A fan within the voxel is one broad lobe, which must not be read as a narrow crossing.
     fan = (
         rng.uniform(0, 0.4) * expit(1.5 * smooth_field(points, rng, 14) + 1) * (rng.random() < 0.7)
@@ -131,3 +137,28 @@ def _brain(points: FloatArray, rng: Generator) -> Anatomy:
         for share in shares
     ]
     return Anatomy(populations, (1 - fibres) * (1 - water), water)
+
+
+def _with_detail(brain: Anatomy, points: FloatArray, rng: Generator) -> Anatomy:
+    """Break the bundles into wavering fascicles, and run fibres of its own through the cortex."""
+    wavering, clumping = rng.uniform(0.03, 0.25), rng.uniform(0.1, 0.8)
+    populations = [
+        Population(
+            part.density * np.exp(clumping * smooth_field(points, rng, 5)),
+            unit(part.directions + wavering * _vector_field(points, rng, 5)),
+            part.dispersion,
+        )
+        for part in brain.populations
+    ]
+    for _ in range(2):
+        density = brain.gm * rng.uniform(0, 0.6) * np.exp(clumping * smooth_field(points, rng, 5))
+        directions = unit(_vector_field(points, rng, rng.uniform(8, 16)))
+        populations.append(Population(density, directions, rng.uniform(0, 0.03)))
+    solid = sum(part.density for part in populations) + brain.gm
+    crowding = (solid + 1e-6) / (1 - brain.csf + 1e-6)
+    populations = [replace(part, density=part.density / crowding) for part in populations]
+    return Anatomy(populations, brain.gm / crowding, brain.csf)
+
+
+def _vector_field(points: FloatArray, rng: Generator, wavelength: float) -> FloatArray:
+    return np.stack([smooth_field(points, rng, wavelength) for _ in range(3)], axis=-1)

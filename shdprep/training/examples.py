@@ -12,20 +12,32 @@ from shdprep.dmri.noise import estimate_noise
 from shdprep.nn.inputs import NetworkInput
 from shdprep.training.acquisition import add_artefacts, add_noise, random_table
 from shdprep.training.anatomy import random_anatomy, sample_points, smooth_field
-from shdprep.training.microstructure import estimated_responses, random_tissues, render
+from shdprep.training.microstructure import (
+    BRAIN_TAPER,
+    TAPER,
+    estimated_responses,
+    random_tissues,
+    render,
+)
 
 TUBE_SHARE = 0.5
 
 
 @dataclass(frozen=True)
 class Example:
+    """`brainlike` marks a detailed brain, whose true fODF has the broader BRAIN_TAPER."""
+
     scan: NetworkInput
     truth: FloatArray
     clean: bool
+    brainlike: bool
 
 
-def random_example(side: int, rng: Generator) -> Example:
-    """A crop of about side³ voxels, under a random protocol, of random quality."""
+def random_example(side: int, rng: Generator, *, detailed: bool = False) -> Example:
+    """A crop of about side³ voxels, under a random protocol, of random quality.
+
+    With `detailed`, brains have fine structure and the network sees the interpolation's remainder.
+    """
     shape = (side,) * 3 if rng.random() < 0.92 else (2 * side, 2 * side, int(rng.integers(1, 3)))
     tubes = rng.random() < TUBE_SHARE
     clean = rng.random() < (0.85 if tubes else 0.15)
@@ -37,7 +49,10 @@ def random_example(side: int, rng: Generator) -> Example:
     floor = sigma * (1 if clean or rng.random() < 0.6 else rng.uniform(0.3, 2.2))
     tissues = random_tissues(table.shell_bvals, rng)
     responses = estimated_responses(tissues, table.shell_bvals, floor, 0.25 if clean else 1, rng)
-    signal, truth = render(random_anatomy(shape, rng, tubes=tubes), tissues, table, responses, rng)
+    anatomy = random_anatomy(shape, rng, tubes=tubes, detailed=detailed)
+    brainlike = detailed and not tubes
+    taper = BRAIN_TAPER if brainlike else TAPER
+    signal, truth = render(anatomy, tissues, table, responses, rng, taper=taper)
     gain, mask = _gain_and_mask(shape, clean, rng)
     signal = (signal * gain).reshape(*shape, -1).astype(np.float32)
     smoothing = np.zeros(3)
@@ -49,9 +64,9 @@ def random_example(side: int, rng: Generator) -> Example:
     # A real crop is noisier or quieter than the brain that sigma comes from.
     elsewhere = rng.lognormal(0, 0.05 if clean else 0.25)
     noise = replace(noise, sigma=noise.sigma * elsewhere, local=noise.local / elsewhere)
-    fit = fit_shells(table)
+    fit = fit_shells(table, remainder=detailed)
     scan = NetworkInput(fit.apply(measured), mask, table, fit, responses, noise)
-    return Example(scan, (truth * gain)[mask.ravel()].astype(np.float32), clean)
+    return Example(scan, (truth * gain)[mask.ravel()].astype(np.float32), clean, brainlike)
 
 
 def _gain_and_mask(

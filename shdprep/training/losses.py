@@ -5,7 +5,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from shdprep.nn.layer import as_tensor
+from shdprep.nn.kernels import as_tensor
 from shdprep.sphere.harmonics import coefficient_count, harmonics, lmax_of
 from shdprep.sphere.healpix import hemisphere_vertices
 from shdprep.training.options import LossWeights

@@ -23,6 +23,8 @@ from shdprep.training.anatomy import Anatomy, Population
 LMAX = 12
 # Just enough blur that a single fibre, cut at LMAX, has no ringing to speak of.
 TAPER = 0.008
+# In a brain the response itself holds some fanning, and sharper lobes would split along it.
+BRAIN_TAPER = 0.015
 COSINES, WEIGHTS = np.polynomial.legendre.leggauss(32)
 ZONAL = zonal_harmonics(COSINES, LMAX)
 CUBE_CELLS = 96
@@ -106,6 +108,7 @@ def render(
     rng: Generator,
     *,
     variation: float = 0.14,
+    taper: float = TAPER,
 ) -> tuple[FloatArray, FloatArray]:
     """The noise-free signal, shape (voxels, volumes), and the true tissues in units of `responses`.
 
@@ -125,7 +128,7 @@ def render(
         shown = population.dispersion / 2
         amplitude = kernel[1:, 1].sum() / responses.wm[1:, 1].sum() / _blur(shown, np.array(2))
         amplitude = float(np.clip(amplitude, 0.6, 1.25))
-        fodf += own * (amplitude * _blur(TAPER + shown, degree)).astype("f4")
+        fodf += own * (amplitude * _blur(taper + shown, degree)).astype("f4")
         gm = gm + (1 - amplitude) * ROOT_4PI * own[:, 0] / tissues.gm[0]
     gm = gm.clip(0) * tissues.gm[0] / responses.gm[0, 0]
     return signal, np.column_stack([fodf, gm, csf * tissues.csf[0] / responses.csf[0, 0]])

@@ -3,7 +3,8 @@
 from dataclasses import dataclass, replace
 
 STEPS_PER_EPOCH = 900
-PUBLISHED_RATE = 1.7e-3
+# By architecture. The first is the published rate; the second collapses at three times its value.
+SCRATCH_RATES = {"paper": 1.7e-3, "default": 1.5e-2}
 FINE_TUNING_RATE = 3e-4
 ADAPTATION_HIDDEN_SHARE = 0.15
 
@@ -34,7 +35,7 @@ class TrainingOptions:
     minutes: float | None = None
     steps: int | None = None
     weights: LossWeights = LossWeights()
-    rate: float = PUBLISHED_RATE
+    rate: float = FINE_TUNING_RATE
     input_directions: int | None = None
     hidden_share: float = 0.0
     seed: int = 0

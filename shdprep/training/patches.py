@@ -8,10 +8,9 @@ from numpy.random import Generator
 from shdprep.arrays import BoolArray, FloatArray, IntArray
 from shdprep.dmri.gradients import GradientTable, matching_shells
 from shdprep.dmri.grid import voxel_index
-from shdprep.dmri.interpolation import fit_shells
 from shdprep.dmri.noise import Noise
 from shdprep.dmri.responses import Responses, forward_matrix
-from shdprep.nn.inputs import NetworkInput
+from shdprep.nn.inputs import NetworkInput, interpolate
 
 Box = tuple[slice, ...]
 
@@ -25,6 +24,9 @@ class TrainingScan:
     table: GradientTable
     responses: Responses
     noise: Noise
+
+    def network_input(self) -> NetworkInput:
+        return interpolate(self.signal, self.mask, self.table, self.responses, self.noise)
 
 
 @dataclass(frozen=True)
@@ -79,10 +81,9 @@ def cut_patch(
     mask = (scan.mask if within is None else within)[box]
     rows = voxel_index(scan.mask)[box][mask]
     signal, table = np.asarray(scan.signal[rows], np.float32), scan.table.select(given)
-    fit = fit_shells(table)
     responses = scan.responses.select(np.unique(scan.table.shell[given]))
     noise = replace(scan.noise, local=scan.noise.local[rows])
-    shown = NetworkInput(fit.apply(signal[:, given]), mask, table, fit, responses, noise)
+    shown = interpolate(signal[:, given], mask, table, responses, noise)
     return Patch(shown, signal[:, wanted], forward_matrix(scan.table, scan.responses, lmax)[wanted])
 
 

@@ -8,11 +8,14 @@ from scipy.special import expit
 
 from shdprep.arrays import BoolArray, FloatArray
 from shdprep.dmri.gradients import GradientTable
+from shdprep.dmri.grid import face_neighbours
+from shdprep.dmri.noise import estimate_noise
 from shdprep.dmri.responses import Responses
 from shdprep.sphere.directions import unit
 from shdprep.training.acquisition import add_noise
-from shdprep.training.anatomy import Anatomy, Population, fill_in, sample_points
+from shdprep.training.anatomy import SUBVOXELS, Anatomy, Population, fill_in, sample_points
 from shdprep.training.microstructure import render, true_responses, typical_tissues
+from shdprep.training.patches import TrainingScan
 
 B0_SIGNAL = 1000.0
 
@@ -25,6 +28,12 @@ class Phantom:
     mask: BoolArray
     tissues: FloatArray
     responses: Responses
+
+    def training_scan(self, table: GradientTable) -> TrainingScan:
+        """B0-normalised, with the true responses."""
+        signal = self.signal[self.mask] / np.float32(self.responses.wm_b0)
+        noise = estimate_noise(signal, table, face_neighbours(self.mask))
+        return TrainingScan(signal, self.mask, table, self.responses.normalised(), noise)
 
 
 def head_anatomy(size: int) -> Anatomy:
@@ -70,6 +79,16 @@ def scan_anatomy(
     )
     signal = B0_SIGNAL * add_noise(clean, 1 / snr, 1 / snr, np.zeros(3), rng)
     return Phantom(signal.astype(np.float32), mask, truth, responses.scaled(B0_SIGNAL))
+
+
+def simulate_crossing(
+    size: int, axes: FloatArray, table: GradientTable, *, snr: float, rng: Generator
+) -> Phantom:
+    """A cube in which every voxel holds equal, straight fibres along all of `axes`."""
+    density = np.full((size**3, len(SUBVOXELS)), 1 / len(axes))
+    bundles = [Population(density, np.tile(axis, (*density.shape, 1)), 0) for axis in axes]
+    anatomy, mask = fill_in(bundles, 0 * density), np.ones((size,) * 3, bool)
+    return scan_anatomy(anatomy, mask, table, snr=snr, rng=rng)
 
 
 def simulate_head(size: int, table: GradientTable, *, snr: float, rng: Generator) -> Phantom:

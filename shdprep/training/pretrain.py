@@ -25,20 +25,37 @@ from shdprep.training.supervised_loss import supervised_loss
 
 LOG = logging.getLogger("shdprep")
 STEPS_BETWEEN_CHECKPOINTS = 50
+SMOOTH_SHARE = 11 / 19
+
+
+@dataclass(frozen=True)
+class Phase:
+    """Small crops bring more protocols for the time, and large ones teach the reach of a kernel.
+
+    So the side grows through `sides`, each for an equal part of the phase.
+    """
+
+    rate: float
+    sides: tuple[int, ...]
+    detailed: bool
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """Small crops bring more protocols for the time, and large ones teach the reach of a kernel.
+    """First on smooth tissue, where neighbours plainly help; then on brains with fine detail."""
 
-    So the side grows through `sides`, each for an equal part of the steps.
-    """
-
-    steps: int = 4400
+    steps: int = 7600
     seed: int = 0
     batch: int = 4
-    rate: float = 6e-3
-    sides: tuple[int, ...] = (5, 5, 5, 5, 6, 6, 6, 7, 7, 8)
+    smooth: Phase = Phase(6e-3, (5, 5, 5, 5, 6, 6, 6, 7, 7, 8), detailed=False)
+    fine: Phase = Phase(4e-3, (6, 6, 6, 7, 7, 8), detailed=True)
+
+    def locate(self, step: int) -> tuple[Phase, int, int]:
+        """A step's phase, its number within that phase, and the phase's length."""
+        first = round(SMOOTH_SHARE * self.steps)
+        if step < first:
+            return self.smooth, step, first
+        return self.fine, step - first, self.steps - first
 
 
 def pretrain(recipe: Recipe, checkpoint: Path, *, workers: int = 1) -> Model:
@@ -56,12 +73,15 @@ def pretrain(recipe: Recipe, checkpoint: Path, *, workers: int = 1) -> Model:
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(workers, context, _start_worker) as pool:
         for step in range(first, recipe.steps):
+            phase, within, length = recipe.locate(step)
+            if within == 0:
+                optimiser = new_optimiser(network)
             weights = parameters_to_vector(parameters).detach().numpy()
             results = list(pool.map(partial(_gradient, recipe, weights, step), range(recipe.batch)))
             losses += [loss for loss, _ in results]
             _set_gradients(parameters, torch.from_numpy(np.mean([g for _, g in results], axis=0)))
             torch.nn.utils.clip_grad_norm_(parameters, 1.0, error_if_nonfinite=True)
-            optimiser.param_groups[0]["lr"] = learning_rate(recipe.rate, step / recipe.steps, step)
+            optimiser.param_groups[0]["lr"] = learning_rate(phase.rate, within / length, within)
             optimiser.step()
             if (step + 1) % STEPS_BETWEEN_CHECKPOINTS == 0:
                 state = {"network": network.state_dict(), "optimiser": optimiser.state_dict()}
@@ -95,8 +115,10 @@ def _gradient(
 ) -> tuple[float, FloatArray]:
     network = _worker_network()
     vector_to_parameters(torch.from_numpy(weights), network.parameters())
-    side = recipe.sides[step * len(recipe.sides) // recipe.steps]
-    example = random_example(side, np.random.default_rng([recipe.seed, step, item]))
+    phase, within, length = recipe.locate(step)
+    side = phase.sides[within * len(phase.sides) // length]
+    rng = np.random.default_rng([recipe.seed, step, item])
+    example = random_example(side, rng, detailed=phase.detailed)
     loss = supervised_loss(network.every_stage(example.scan), example)
     return loss.item(), parameters_to_vector(
         torch.autograd.grad(loss, list(network.parameters()))

@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from copy import deepcopy
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
@@ -14,27 +14,21 @@ from torch import Tensor
 
 from shdprep.dmri.grid import face_neighbours
 from shdprep.errors import BadDataError
-from shdprep.nn.layer import as_tensor
+from shdprep.nn.kernels import as_tensor
 from shdprep.nn.model import Model, find_device
+from shdprep.nn.paper import PaperNetwork
 from shdprep.training.checkpoints import load_checkpoint, save_checkpoint
 from shdprep.training.losses import published_loss, reconstruction
 from shdprep.training.optimisers import learning_rate, new_optimiser
 from shdprep.training.options import LossWeights, TrainingOptions
-from shdprep.training.patches import (
-    Box,
-    Patch,
-    TrainingScan,
-    cut_patch,
-    hide_directions,
-    input_volumes,
-    random_box,
-)
+from shdprep.training.patches import Patch, TrainingScan
+from shdprep.training.sampler import PatchSampler
 
 LOG = logging.getLogger("shdprep")
 # By architecture: a patch's side, the patches in a step, and those kept for validation.
-BATCHES = {"default": (5, 2, 24), "paper": (4, 1, 6)}
-HELD_OUT_SHARE = 0.15
-MOST_RESERVED = 0.25
+BATCHES = {"default": (5, 2, 24), "paper": (3, 4, 16)}
+PUBLISHED_BATCH = 16
+CALIBRATION_BATCHES = 3
 VALIDATIONS = 12
 EASING = 0.25
 # The loss is near the noise's variance. This lifts its gradients clear of the optimiser's epsilon.
@@ -42,6 +36,9 @@ LOSS_SCALE = 100.0
 SECONDS_BETWEEN_CHECKPOINTS = 20.0
 # The size of the fODFs' anisotropic part, below which they hold no fibres.
 COLLAPSED = 1e-3
+# A new network fits the mean signal first, and may show no fibre for a hundred steps. So it is
+# judged at the end of a run that had the first of these steps, or as soon as it has the second.
+FEWEST_STEPS, PATIENT_STEPS = 20, 300
 
 
 @dataclass
@@ -111,14 +108,14 @@ class _Trainer:
     def __init__(
         self, model: Model, scans: Sequence[TrainingScan], options: TrainingOptions
     ) -> None:
-        self.scans, self.options, self.shells = scans, options, model.shells
-        self.device = find_device(options.device)
+        self.options, self.device = options, find_device(options.device)
         self.network = deepcopy(model.network).to(self.device)
         self.optimiser = new_optimiser(self.network)
-        self.side, self.batch, validation_count = BATCHES[model.architecture]
-        self.reserved: dict[int, list[Box]] = {}
-        self.validation: list[Patch] = []
-        self._reserve(validation_count)
+        side, self.batch, validation_count = BATCHES[model.architecture]
+        if model.architecture == "paper" and options.device == "cuda":
+            self.batch = PUBLISHED_BATCH
+        self.sampler = PatchSampler(scans, options, model.shells, side, self.network.lmax)
+        self.validation = self.sampler.reserve(validation_count)
 
     def begin(self) -> _State:
         state = _State(best=deepcopy(self.network.state_dict()))
@@ -140,9 +137,7 @@ class _Trainer:
         self.optimiser.zero_grad()
         # At full strength from the first step, the penalties can flatten a new network for good.
         weights = self.options.weights.eased(min(1, _done(state, self.options) / EASING))
-        loss = torch.stack(
-            [self._loss(self._training_patch(rng), weights) for _ in range(self.batch)]
-        ).mean()
+        loss = self._loss(self._draw(rng), weights)
         (loss * LOSS_SCALE).backward()
         size = torch.nn.utils.clip_grad_norm_(self.network.parameters(), 1.0)
         if not (loss.isfinite() and size.isfinite()):
@@ -155,13 +150,18 @@ class _Trainer:
 
     @torch.no_grad()
     def validate(self, state: _State) -> None:
+        if state.step and isinstance(self.network, PaperNetwork):
+            rng = np.random.default_rng([self.options.seed, 2])
+            batches = (self._draw(rng) for _ in range(CALIBRATION_BATCHES))
+            self.network.calibrate([patch.scan for patch in batch] for batch in batches)
         self.network.eval()
-        results = [self._rebuild(patch) for patch in self.validation]
+        results = list(self._rebuild(self.validation))
         error = float(np.mean([reconstruction(*pair).item() for _, *pair in results]))
         if not np.isfinite(error):
             raise _stopped(f"the output became NaN at step {state.step}")
         fibres = max(tissues[:, 1:-2].norm(dim=1).max().item() for tissues, *_ in results)
-        if state.step >= 20 and fibres < COLLAPSED:
+        judged_from = FEWEST_STEPS if _done(state, self.options) >= 1 else PATIENT_STEPS
+        if state.step >= judged_from and fibres < COLLAPSED:
             raise _stopped(f"the fODFs collapsed to nothing by step {state.step}")
         if state.curve and error < min(row[3] for row in state.curve):
             state.best, state.best_step = deepcopy(self.network.state_dict()), state.step
@@ -170,52 +170,29 @@ class _Trainer:
         state.losses = []
         LOG.info("training: step %d, held-out error %.4g", state.step, error)
 
-    def _reserve(self, count: int) -> None:
-        """Set boxes aside that training never sees, each with directions hidden from the input."""
-        rng = np.random.default_rng([self.options.seed, 0])
-        for index in np.resize(rng.permutation(len(self.scans)), count).tolist():
-            scan = self.scans[index]
-            if (
-                self.validation
-                and self._free(index, scan).sum() < (1 - MOST_RESERVED) * scan.mask.sum()
-            ):
-                continue
-            box = random_box(scan.mask, self.side, rng)
-            self.reserved.setdefault(index, []).append(box)
-            given = input_volumes(scan.table, self.shells, self.options.input_directions, rng)
-            if given.all():
-                given &= ~hide_directions(scan.table, HELD_OUT_SHARE, rng)
-            self.validation.append(cut_patch(scan, box, given, ~given, self.network.lmax))
-            if not self._free(index, scan).any():
-                raise BadDataError("a mask is too small to train on. Leave that scan out.")
+    def _draw(self, rng: np.random.Generator) -> list[Patch]:
+        return [self.sampler.draw(rng) for _ in range(self.batch)]
 
-    def _free(self, index: int, scan: TrainingScan) -> np.ndarray:
-        free = scan.mask.copy()
-        for box in self.reserved.get(index, []):
-            free[box] = False
-        return free
+    def _rebuild(self, patches: list[Patch]) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """Each patch's tissues, the signal that they give, and the measured signal."""
+        scans, network = [patch.scan for patch in patches], self.network
+        found = (
+            network.together(scans) if isinstance(network, PaperNetwork) else map(network, scans)
+        )
+        for patch, tissues in zip(patches, found, strict=True):
+            forward, measured = (
+                as_tensor(a).to(self.device) for a in (patch.forward, patch.measured)
+            )
+            yield tissues, tissues @ forward.T, measured
 
-    def _training_patch(self, rng: np.random.Generator) -> Patch:
-        index = int(rng.integers(len(self.scans)))
-        scan = self.scans[index]
-        free = self._free(index, scan)
-        given = input_volumes(scan.table, self.shells, self.options.input_directions, rng)
-        wanted = np.ones_like(given)
-        hidden = hide_directions(scan.table, self.options.hidden_share, rng)
-        if hidden.any():
-            given, wanted = given & ~hidden, hidden | (scan.table.shell == 0)
-        box = random_box(free, self.side, rng)
-        return cut_patch(scan, box, given, wanted, self.network.lmax, within=free)
-
-    def _rebuild(self, patch: Patch) -> tuple[Tensor, Tensor, Tensor]:
-        tissues = self.network(patch.scan)
-        forward, measured = (as_tensor(a).to(self.device) for a in (patch.forward, patch.measured))
-        return tissues, tissues @ forward.T, measured
-
-    def _loss(self, patch: Patch, weights: LossWeights) -> Tensor:
-        tissues, rebuilt, measured = self._rebuild(patch)
-        neighbours = torch.from_numpy(face_neighbours(patch.scan.mask)).to(self.device)
-        return published_loss(tissues[:, :-2], rebuilt, measured, neighbours, weights)
+    def _loss(self, patches: list[Patch], weights: LossWeights) -> Tensor:
+        losses = []
+        for patch, (tissues, rebuilt, measured) in zip(
+            patches, self._rebuild(patches), strict=True
+        ):
+            neighbours = torch.from_numpy(face_neighbours(patch.scan.mask)).to(self.device)
+            losses.append(published_loss(tissues[:, :-2], rebuilt, measured, neighbours, weights))
+        return torch.stack(losses).mean()
 
 
 def _stopped(cause: str) -> BadDataError:

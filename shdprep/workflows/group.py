@@ -9,7 +9,7 @@ from shdprep.interfaces.cohort import AverageResponses, TrainCohort, UnpackScans
 from shdprep.settings import Settings
 from shdprep.training.options import (
     FINE_TUNING_RATE,
-    PUBLISHED_RATE,
+    SCRATCH_RATES,
     STEPS_PER_EPOCH,
     TrainingOptions,
 )
@@ -31,21 +31,19 @@ def init_cohort_wf(cohort: Cohort, settings: Settings, store: Path, threads: int
         return workflow
     # No weights ship for the published network, so without a model it starts from scratch.
     fresh = settings.from_scratch or (settings.architecture == "paper" and not settings.model)
-    epochs = settings.train_epochs
+    epochs, architecture = settings.train_epochs, settings.architecture or "default"
     options = TrainingOptions(
         minutes=settings.train_minutes,
         steps=max(1, round(epochs * STEPS_PER_EPOCH)) if epochs else None,
         weights=settings.loss_weights,
-        rate=settings.learning_rate or (PUBLISHED_RATE if fresh else FINE_TUNING_RATE),
+        rate=settings.learning_rate or (SCRATCH_RATES[architecture] if fresh else FINE_TUNING_RATE),
         input_directions=settings.input_directions,
         seed=settings.random_seed,
         device=settings.device,
     )
     unpack_gb = needs_of([member.scan for member in cohort.members]).signal_gb
     unpack = Node(UnpackScans(cohort=cohort, store=store), name="unpack", mem_gb=unpack_gb)
-    interface = TrainCohort(
-        cohort=cohort, store=store, options=options, architecture=settings.architecture or "default"
-    )
+    interface = TrainCohort(cohort=cohort, store=store, options=options, architecture=architecture)
     if not fresh:
         interface.inputs.start = settings.model_file
     training = Node(interface, name="train", mem_gb=TRAINING_GB, n_procs=threads)

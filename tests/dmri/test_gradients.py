@@ -69,4 +69,14 @@ def test_the_degree_follows_conditioning_and_the_fit_is_exact(directions, degree
     )
     truth = np.random.default_rng(0).normal(size=basis.shape[1])
     assert fit.degrees.tolist() == [0, degree]
-    np.testing.assert_allclose(fit.apply(np.r_[1, 1, basis @ truth])[1:], truth, atol=1e-5)
+    found = fit.apply(np.r_[1, 1, basis @ truth])[1:]
+    np.testing.assert_allclose(found, np.pad(truth, (0, len(found) - len(truth))), atol=1e-5)
+
+
+@pytest.mark.parametrize(("count", "repeats"), [(12, 1), (20, 1), (12, 3)])
+def test_the_remainder_keeps_all_that_few_directions_measure(count, repeats):
+    directions = np.tile(repelled(count), (repeats, 1))
+    fit = fit_shells(shell_table(np.array([1000]), [directions], 2))
+    signal = np.r_[1, 1, np.tile(np.random.default_rng(0).random(count), repeats)]
+    assert len(fit.matrix) == 1 + count
+    np.testing.assert_allclose(np.linalg.pinv(fit.matrix) @ fit.apply(signal), signal, atol=1e-5)

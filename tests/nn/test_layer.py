@@ -17,21 +17,44 @@ def seeded():
     torch.manual_seed(0)
 
 
-@pytest.mark.parametrize(("separable", "padding"), [(True, "constant"), (False, "edge")])
-def test_the_layer_equals_the_published_sum(separable, padding):
-    layer = SpatioHemisphericalConv(2, 3, nside=2, separable=separable, replicate=padding == "edge")
-    features = torch.randn(1, 3, 4, 2, 24, 2)
-    laplacian = folded_laplacian(2)
-    scaled = 2 * laplacian / np.linalg.eigvalsh(laplacian)[-1] - np.eye(24)
-    polynomials = [np.eye(24), scaled]
+@pytest.mark.parametrize(
+    ("nside", "order", "separable", "padding"),
+    [(2, 5, True, "constant"), (2, 5, False, "edge"), (2, 1, True, "edge"), (8, 5, True, "edge")],
+)
+def test_the_layer_equals_the_published_sum(nside, order, separable, padding, monkeypatch):
+    monkeypatch.setattr("shdprep.nn.layer.CACHED_VALUES", 1000)
+    layer = SpatioHemisphericalConv(
+        2, 3, nside=nside, order=order, separable=separable, replicate=padding == "edge"
+    )
+    features, identity = torch.randn(1, 3, 4, 2, 6 * nside**2, 2), np.eye(6 * nside**2)
+    laplacian = folded_laplacian(nside)
+    scaled = 2 * laplacian / np.linalg.eigvalsh(laplacian)[-1] - identity
+    polynomials = [identity, scaled]
     for _ in range(3):
         polynomials.append(2 * scaled @ polynomials[-1] - polynomials[-2])
     padded, expected = np.pad(features[0], [(1, 1)] * 3 + [(0, 0)] * 2, padding), 0
     for i, j, k in product(range(3), repeat=3):
         weights = layer.coefficients().detach().numpy()[(i != 1) + (j != 1) + (k != 1)]
         shifted = padded[i : i + 3, j : j + 4, k : k + 2]
-        expected += np.einsum("kpq,xyzqi,kio->xyzpo", np.array(polynomials), shifted, weights)
+        expected += sum(polynomials[n] @ shifted @ weights[n] for n in range(order))
     np.testing.assert_allclose(layer(features)[0].detach(), expected, atol=1e-4)
+
+
+def test_the_mirrored_transform_has_the_plain_ones_gradients():
+    mirrored = SpatioHemisphericalConv(2, 3)
+    plain = SpatioHemisphericalConv(2, 3, modes=384)
+    plain.load_state_dict(mirrored.state_dict())
+    features = torch.randn(2, 2, 3, 1, 384, 2, requires_grad=True)
+    found, expected = (
+        torch.autograd.grad(layer(features).square().sum(), [features, *layer.parameters()])
+        for layer in (mirrored, plain)
+    )
+    assert mirrored.mirrors and not plain.mirrors
+    torch.testing.assert_close(found, expected, atol=1e-2, rtol=1e-3)
+
+
+def test_the_unet_has_the_published_number_of_parameters():
+    assert sum(weights.numel() for weights in UNet(1, 2).parameters()) == 843_650
 
 
 @torch.no_grad()

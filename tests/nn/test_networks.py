@@ -4,11 +4,13 @@ from itertools import permutations, product
 import numpy as np
 import pytest
 import torch
+from scipy.optimize import nnls
 from scipy.spatial.transform import Rotation
 
 from shdprep.dmri.peaks import find_peaks
 from shdprep.nn.inference import predict_compact
 from shdprep.nn.paper import PaperNetwork, predict_paper
+from shdprep.nn.protocol import describe_protocol, solve_isotropic
 from shdprep.sphere.directions import spiral
 from shdprep.sphere.harmonics import harmonics
 from tests.support import TABLE, angles, head, network_input
@@ -82,6 +84,25 @@ def test_bfloat16_keeps_the_fibres(shipped):
 def test_bfloat16_is_chosen_only_where_the_cpu_has_it(shipped, monkeypatch, native, expected):
     monkeypatch.setattr(torch.cpu, "get_capabilities", lambda: {"avx512_bf16": native})
     assert shipped.precision("cpu", "auto") == expected
+
+
+def test_the_solved_gm_and_csf_equal_non_negative_least_squares(scan):
+    protocol, rng = describe_protocol(scan, 8), np.random.default_rng(0)
+    truth = torch.tensor(rng.normal(size=(40, 47))).float()
+    measured, signals = truth @ protocol.forward.T, protocol.forward[:, -2:]
+    expected = [nnls(signals, signals @ amounts)[0] for amounts in truth[:, -2:]]
+    found = solve_isotropic(protocol, measured, truth[:, :-2])
+    np.testing.assert_allclose(found, expected, atol=1e-3)
+
+
+@torch.no_grad()
+def test_a_calibrated_published_network_predicts_as_it_trained():
+    torch.manual_seed(0)
+    network, scan = PaperNetwork(shells=2, nside=2, features=4, lmax=4), network_input(crop())
+    stale = network.eval()(scan)
+    network.calibrate([[scan]])
+    calibrated, trained = network(scan), network.train()(scan)
+    assert relative_error(calibrated, trained) < 0.1 * relative_error(stale, trained)
 
 
 def test_tiles_of_the_published_network_join_without_seams():

@@ -13,13 +13,13 @@ from shdprep.nn.model import Model
 from shdprep.nn.paper import PaperNetwork
 from shdprep.training import losses, pretrain, selfsupervised
 from shdprep.training.acquisition import even_table
-from shdprep.training.anatomy import Population, fill_in
+from shdprep.training.anatomy import Population, fill_in, random_anatomy
 from shdprep.training.microstructure import Fibre, Tissues, render, true_responses
 from shdprep.training.options import LossWeights, TrainingOptions
 from shdprep.training.patches import cut_patch, input_volumes
-from shdprep.training.phantom import scan_anatomy, simulate_head
+from shdprep.training.phantom import simulate_crossing, simulate_head
 from shdprep.training.selfsupervised import train
-from tests.support import TABLE, angles, head, network_input, training_scan
+from tests.support import TABLE, angles, head, network_input
 
 
 def tiny():
@@ -54,6 +54,16 @@ def test_a_simulated_stick_has_the_textbook_signal():
     assert truth[0, 0] == pytest.approx(1 / np.sqrt(4 * np.pi), rel=1e-3)
 
 
+@pytest.mark.parametrize("detailed", [False, True])
+def test_simulated_tissues_fill_each_point_exactly(detailed):
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        anatomy = random_anatomy((4, 4, 4), rng, tubes=seed < 5, detailed=detailed)
+        parts = np.array([anatomy.gm, anatomy.csf, *(p.density for p in anatomy.populations)])
+        assert parts.min() > -1e-6
+        np.testing.assert_allclose(parts.sum(0), 1, atol=1e-4)
+
+
 def test_the_loss_terms_have_their_published_values():
     amplitudes = torch.tensor([[-2.0, 0.0, 0.01, 1.0]])
     assert losses.non_negativity(amplitudes) == 1
@@ -67,7 +77,7 @@ def test_the_loss_terms_have_their_published_values():
 
 def test_super_resolution_gives_a_subset_and_wants_everything():
     table, rng = even_table([1000, 3000], 60), np.random.default_rng(0)
-    scan = training_scan(simulate_head(12, table, snr=30, rng=rng), table)
+    scan = simulate_head(12, table, snr=30, rng=rng).training_scan(table)
     given = input_volumes(table, (0, 1000), 29, rng)
     patch = cut_patch(scan, np.s_[4:7, 4:7, 4:7], given, np.ones(123, bool), 12)
     assert patch.scan.table.counts.tolist() == [3, 29]
@@ -75,7 +85,7 @@ def test_super_resolution_gives_a_subset_and_wants_everything():
 
 
 def test_training_lowers_the_held_out_error_and_resumes_exactly(tmp_path, monkeypatch):
-    scans, options = [training_scan(head())], TrainingOptions(steps=36, rate=0.05)
+    scans, options = [head().training_scan(TABLE)], TrainingOptions(steps=36, rate=0.05)
     whole, curve = train(tiny(), scans, options)
     with dying_after_a_checkpoint(selfsupervised, monkeypatch, 10):
         train(tiny(), scans, options, checkpoint=tmp_path / "c")
@@ -88,7 +98,7 @@ def test_training_lowers_the_held_out_error_and_resumes_exactly(tmp_path, monkey
 
 def test_training_that_only_harms_returns_the_model_it_began_with(shipped):
     harmful = TrainingOptions(steps=2, rate=0.1, weights=LossWeights(reconstruction=0, sparsity=1))
-    model, curve = train(shipped, [training_scan(head(14))], harmful)
+    model, curve = train(shipped, [head(14).training_scan(TABLE)], harmful)
     assert curve[-1][3] > curve[0][3]
     assert torch.equal(weights_of(model), weights_of(shipped))
 
@@ -99,18 +109,20 @@ def test_training_that_only_harms_returns_the_model_it_began_with(shipped):
 )
 def test_a_collapse_or_a_nan_stops_training(weights, message):
     with pytest.raises(BadDataError, match=message):
-        train(tiny(), [training_scan(head())], TrainingOptions(steps=60, rate=0.1, weights=weights))
+        train(
+            tiny(),
+            [head().training_scan(TABLE)],
+            TrainingOptions(steps=60, rate=0.1, weights=weights),
+        )
 
 
-def test_a_small_published_network_learns_a_crossing():
+def test_a_small_published_network_learns_a_crossing_after_a_start_with_no_fibres():
     torch.manual_seed(0)
     axes, table = np.array([[1.0, 0, 0], [0, 0.6, 0.8]]), even_table([2500], 45)
-    populations = [Population(np.full((512, 8), 0.5), np.tile(a, (512, 8, 1)), 0) for a in axes]
-    anatomy, mask = fill_in(populations, np.zeros((512, 8))), np.ones((8, 8, 8), bool)
-    phantom = scan_anatomy(anatomy, mask, table, snr=40, rng=np.random.default_rng(0))
-    start = Model("paper", PaperNetwork(shells=2, nside=4, features=4, lmax=8))
+    phantom = simulate_crossing(8, axes, table, snr=40, rng=np.random.default_rng(0))
+    start = Model("paper", PaperNetwork(shells=2, nside=4, features=8, lmax=8))
     model, curve = train(
-        start, [training_scan(phantom, table)], TrainingOptions(steps=150, rate=0.02)
+        start, [phantom.training_scan(table)], TrainingOptions(steps=120, rate=0.005)
     )
     peaks = find_peaks(model.predict(network_input(phantom, table))[:, :-2])[:, :2]
     assert curve[-1][2] < 0.5 * curve[1][2]
@@ -122,7 +134,8 @@ def test_pretraining_resumes_to_the_same_weights(tmp_path, monkeypatch):
 
     monkeypatch.setattr(pretrain, "ProcessPoolExecutor", lambda *_: ThreadPoolExecutor(1))
     monkeypatch.setattr(pretrain, "STEPS_BETWEEN_CHECKPOINTS", 2)
-    recipe = pretrain.Recipe(steps=5, batch=1, sides=(4,))
+    phases = (pretrain.Phase(3e-3, (4,), detailed) for detailed in (False, True))
+    recipe = pretrain.Recipe(5, 0, 1, *phases)
     whole = pretrain.pretrain(recipe, tmp_path / "whole")
     with dying_after_a_checkpoint(pretrain, monkeypatch, 2):
         pretrain.pretrain(recipe, tmp_path / "cut")
