@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from shdprep.nn import SpatioHemisphericalConv, SpatioHemisphericalPool
-from shdprep.nn.layer import as_tensor
+from shdprep.nn.kernels import as_tensor
 from shdprep.sphere import healpix
 
 VARIANTS = ("full sphere, sparse (RT-ESD)", "+ hemisphere", "+ dense", "+ precomputed", "+ ours")
@@ -28,11 +28,13 @@ class ChebyshevConv(nn.Module):
         )
         self.laplacian = scaled.to_sparse_csr() if variant < 2 else scaled
         self.precomputed = (
-            torch.cat(self._terms(torch.eye(len(scaled)))[1:]) if variant == 3 else None
+            torch.cat(self._terms(torch.eye(len(scaled)))[1:])
+            if variant == 3 and self.order > 1
+            else None
         )
 
     def _terms(self, signal: Tensor) -> list[Tensor]:
-        terms = [signal, self.laplacian @ signal]
+        terms = [signal, self.laplacian @ signal] if self.order > 1 else [signal]
         while len(terms) < self.order:
             terms.append(2 * (self.laplacian @ terms[-1]) - terms[-2])
         return terms
@@ -43,9 +45,10 @@ class ChebyshevConv(nn.Module):
         terms = self._terms(flat) if self.precomputed is None else [flat, self.precomputed @ flat]
         # Channels last, which is the layout that the CPU's convolution is fastest in.
         stacked = torch.cat(terms).view(self.order, *signal.shape).movedim(0, -2).flatten(-2)
-        kernel = self.layer.coefficients().flatten(1, 2)[RING_OF_OFFSET].permute(4, 3, 0, 1, 2)
-        grid, padding = stacked.movedim(-1, 1), 1
-        if self.layer.replicate:
+        grid, padding = stacked.movedim(-1, 1), int(self.layer.rings > 1)
+        rings = RING_OF_OFFSET if padding else RING_OF_OFFSET[1:2, 1:2, 1:2]
+        kernel = self.layer.coefficients().flatten(1, 2)[rings].permute(4, 3, 0, 1, 2)
+        if padding and self.layer.replicate:
             grid, padding = functional.pad(grid, (1,) * 6, mode="replicate"), 0
         result = functional.conv3d(grid, kernel, self.layer.bias, padding=padding)
         return result.permute(2, 3, 4, 0, 1)[None]

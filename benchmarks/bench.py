@@ -7,14 +7,16 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
 
+import numpy as np
 import psutil
 
+from shdprep.arrays import FloatArray
 from shdprep.datasets.scans import Scan
 
 FODF = "*_param-wm_dwimap.nii.gz"
@@ -37,6 +39,13 @@ class Bench:
         interpreter = sys.executable if script.endswith(".py") else "sh"
         output = call(interpreter, path, *arguments)
         return json.loads(output) if output.startswith("{") else {}
+
+    def kept(self, name: str, compute: Callable[[], FloatArray]) -> FloatArray:
+        """A slow result, which a later run with the same scratch folder reuses."""
+        path = self.scratch / f"{name}-{self.seed}.npy"
+        if not path.exists():
+            np.save(path, compute())
+        return np.load(path)
 
     def phantom(self, protocol: str) -> Path:
         root = self.scratch / f"{protocol}-{self.seed}"

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from benchmarks.bench import Bench, print_table
 from shdprep.nn import SpatioHemisphericalConv, UNet, hemisphere_vertices
-from shdprep.nn.layer import as_tensor
+from shdprep.nn.kernels import as_tensor
 from shdprep.sphere.harmonics import harmonics
 
 VERTICES = hemisphere_vertices(8)

@@ -1,31 +1,36 @@
 """The paper's comparison, on the yardstick's phantoms.
 
-RUMBA is slow, so it runs on a central slab. Its rows are scored there, with CSD's beside them.
+RUMBA is slow, so it runs on a central slab. Its rows are scored there, with others beside them.
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from benchmarks.bench import Bench, print_table
 from benchmarks.phantoms import Truth, load_truth
-from benchmarks.scoring import network_input
+from benchmarks.scoring import from_scratch
 from shdprep.arrays import FloatArray
 from shdprep.data import SHIPPED_MODEL
 from shdprep.datasets.images import read_voxels
 from shdprep.dmri.grid import unmask
-from shdprep.nn.model import new_model
 from shdprep.nn.modelfile import load_model
 from shdprep.sphere.directions import repelled
 from shdprep.sphere.harmonics import degrees, harmonics, zonal_harmonics
 from shdprep.training.microstructure import TAPER
 from shdprep.training.options import LossWeights, TrainingOptions
-from shdprep.training.selfsupervised import train
+from shdprep.training.patches import TrainingScan
 
 PEAK_SCORES = ("pr_auc", "f1", "angle", "fnr", "fpr")
 SLAB, SCORED_SLICES = np.s_[:, :, 17:23], (18, 19, 20, 21)
 RUMBA_ROUNDS = 300
+# Whether the network sees neighbours, and its loss.
+FROM_SCRATCH = {
+    "SHD-TV": (True, LossWeights()),
+    "SHD": (True, LossWeights(total_variation=0)),
+    "ESD": (False, LossWeights(total_variation=0)),
+}
 
 
 def run(bench: Bench) -> None:
@@ -49,24 +54,22 @@ def _rows(bench: Bench, protocol: str) -> Iterator[list[object]]:
         [read_voxels(p, scan.mask) if p.exists() else 0 * scan.signal[:, :1] for p in maps]
     )
     yield whole("CSD", csd)
-    yield whole("shipped model", load_model(SHIPPED_MODEL).predict(network_input(scan)))
-    for name, spatial, smooth in (
-        ("SHD-TV", True, True),
-        ("SHD", True, False),
-        ("voxel-wise ESD", False, False),
-    ):
-        weights = LossWeights() if smooth else replace(LossWeights(), total_variation=0)
-        start = new_model("default", 0, seed=0, spatial=spatial)
-        model, curve = train(start, [scan], TrainingOptions(steps=bench.steps, weights=weights))
-        yield whole(
-            f"{name} from scratch ({curve[-1][1]:.0f} s)", model.predict(network_input(scan))
-        )
-    in_slab = np.isin(np.argwhere(scan.mask)[:, 2], SCORED_SLICES)
-    for name, use_tv in (("CSD", None), ("RUMBA", False), ("RUMBA-TV", True)):
-        scores = truth.peak_scores(
-            csd[:, :-2] if use_tv is None else _rumba(truth, use_tv), in_slab
-        )
+    shipped = load_model(SHIPPED_MODEL).predict(scan.network_input())
+    yield whole("shipped model", shipped)
+    for name in FROM_SCRATCH:
+        trained = partial(_trained, scan, bench.steps, *FROM_SCRATCH[name])
+        yield whole(name, bench.kept(f"{name}-{bench.steps}-{protocol}", trained))
+    slab = {"CSD": csd[:, :-2], "shipped model": shipped[:, :-2]}
+    for name, use_tv in (("RUMBA", False), ("RUMBA-TV", True)):
+        slab[name] = bench.kept(f"{name}-{protocol}", partial(_rumba, truth, use_tv))
+    for name, fodf in slab.items():
+        scores = truth.peak_scores(fodf, np.isin(np.argwhere(scan.mask)[:, 2], SCORED_SLICES))
         yield [f"{name}, 4 slices", *(scores[key] for key in PEAK_SCORES), *[""] * 4]
+
+
+def _trained(scan: TrainingScan, steps: int, spatial: bool, weights: LossWeights) -> FloatArray:
+    model = from_scratch(scan, TrainingOptions(steps=steps, weights=weights), spatial=spatial)
+    return model.predict(scan.network_input())
 
 
 def _rumba(truth: Truth, use_tv: bool) -> FloatArray:

@@ -11,7 +11,7 @@ import numpy as np
 
 from benchmarks.bench import Bench, call, print_table, scan_in
 from benchmarks.peer import csd_command, save_mask
-from benchmarks.scoring import network_input, normalised_scan
+from benchmarks.scoring import normalised_scan
 from shdprep.arrays import BoolArray, FloatArray
 from shdprep.data import SHIPPED_MODEL
 from shdprep.datasets.images import Grid, read_voxels
@@ -83,7 +83,7 @@ def _score_group(bench: Bench, cases: list[Case]) -> Iterator[list[object]]:
         scan = normalised_scan(
             np.hypot(clean + noise[0], noise[1]), case.table, np.ones((SIDE,) * 3, bool)
         )
-        ours = model.predict(network_input(scan))[scored, :-2]
+        ours = model.predict(scan.network_input())[scored, :-2]
         scores = [
             bench.module("score").compare_peaks(peaks[scored], find_peaks(fodf, count=6))
             for fodf in (_csd(bench, scan, scored.reshape(scan.mask.shape)), ours)

@@ -1,15 +1,19 @@
 """Deconvolving arrays in this process, and scoring their peaks against a phantom's."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from shdprep.allocator import reuse_freed_memory
 from shdprep.arrays import BoolArray, FloatArray
 from shdprep.dmri.dhollander import estimate_responses
 from shdprep.dmri.gradients import GradientTable
 from shdprep.dmri.grid import face_neighbours
-from shdprep.dmri.interpolation import fit_shells
 from shdprep.dmri.noise import estimate_noise
-from shdprep.nn.inputs import NetworkInput
+from shdprep.nn.model import Model, new_model
+from shdprep.training.options import SCRATCH_RATES, TrainingOptions
 from shdprep.training.patches import TrainingScan
+from shdprep.training.selfsupervised import train
 
 
 def normalised_scan(signal: FloatArray, table: GradientTable, mask: BoolArray) -> TrainingScan:
@@ -19,11 +23,17 @@ def normalised_scan(signal: FloatArray, table: GradientTable, mask: BoolArray) -
     return TrainingScan(signal, mask, table, responses.normalised(), noise)
 
 
-def network_input(scan: TrainingScan) -> NetworkInput:
-    fit = fit_shells(scan.table)
-    return NetworkInput(
-        fit.apply(scan.signal), scan.mask, scan.table, fit, scan.responses, scan.noise
-    )
+def from_scratch(
+    scan: TrainingScan,
+    options: TrainingOptions,
+    *,
+    spatial: bool = True,
+    shells: tuple[float, ...] | None = None,
+) -> Model:
+    """The default network, trained as `--from-scratch` trains it."""
+    reuse_freed_memory()
+    start = replace(new_model("default", 0, seed=0, spatial=spatial), shells=shells)
+    return train(start, [scan], replace(options, rate=SCRATCH_RATES["default"]))[0]
 
 
 def precision_recall_area(true: FloatArray, found: FloatArray) -> float:

@@ -1,90 +1,90 @@
-"""What self-supervised training gains: super-resolution, adaptation, and the published network."""
+"""What self-supervised training gains, one kind of training at a time."""
 
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from benchmarks.bench import FODF, Bench, find, print_table, shdprep
 from benchmarks.phantoms import load_truth
-from benchmarks.scoring import network_input
-from shdprep.dmri.grid import face_neighbours
-from shdprep.dmri.noise import estimate_noise
+from benchmarks.scoring import from_scratch
 from shdprep.dmri.peaks import find_peaks
 from shdprep.nn.model import new_model
 from shdprep.sphere.directions import unit
 from shdprep.training.acquisition import even_table
-from shdprep.training.anatomy import Population, fill_in
-from shdprep.training.options import TrainingOptions
-from shdprep.training.patches import TrainingScan, input_volumes
-from shdprep.training.phantom import scan_anatomy
+from shdprep.training.options import SCRATCH_RATES, TrainingOptions
+from shdprep.training.patches import input_volumes
+from shdprep.training.phantom import simulate_crossing
 from shdprep.training.selfsupervised import train
 
+SCRATCH_MINUTES = 6
 ADAPTATION_STEPS = 200
 PAPER_STEPS = 80
+CROSSING_DEGREES = 70
+
+Rows = Iterator[list[object]]
 
 
 def run(bench: Bench) -> None:
-    parts = (_adaptation, _super_resolution, _published_network)
+    parts = (against_csd, super_resolution, adaptation, published_network)
     print_table(["measure", "without", "with"], (row for part in parts for row in part(bench)))
 
 
-def _super_resolution(bench: Bench) -> Iterator[list[object]]:
+def against_csd(bench: Bench) -> Rows:
+    """SHD-TV from scratch, by the three commands that a user runs."""
+    phantom = bench.phantom("low")
+    first, second = (bench.scratch / f"{phantom.name}-{name}" for name in ("cohort", "trained"))
+    shdprep(phantom, first, "--streamlines", 0)
+    budget = ["--from-scratch", "--train-minutes", SCRATCH_MINUTES, "--nprocs", 1]
+    shdprep(phantom, first, *budget, level="group")
+    shdprep(phantom, second, "--streamlines", 0, "--model", find(first / "group", "*.safetensors"))
+    fodfs = bench.csd(phantom, phantom / "sourcedata" / "mask.nii.gz"), find(second, FODF)
+    scores = [bench.yardstick("score.py", phantom, fodf) for fodf in fodfs]
+    for name in ("f1", "angle"):
+        title = f"CSD, and SHD-TV from scratch in {SCRATCH_MINUTES} min, on `low`: {name}"
+        yield [title, *(score[name] for score in scores)]
+
+
+def super_resolution(bench: Bench) -> Rows:
     truth = load_truth(bench, "high")
-    full = truth.scan
+    full, options = truth.scan, TrainingOptions(steps=bench.steps, input_directions=29)
     given = input_volumes(full.table, (0, 1000), 29, np.random.default_rng(0))
     table, responses = full.table.select(given), full.responses.select(np.arange(2))
     subset = replace(full, signal=full.signal[:, given], table=table, responses=responses)
-    start, scores = replace(new_model("default", 2, seed=0), shells=(0, 1000)), []
-    for scan in (subset, full):
-        model, _ = train(start, [scan], TrainingOptions(steps=bench.steps, input_directions=29))
-        scores.append(truth.peak_scores(model.predict(network_input(subset))[:, :-2]))
+    models = (from_scratch(scan, options, shells=(0, 1000)) for scan in (subset, full))
+    scores = [truth.peak_scores(model.predict(subset.network_input())[:, :-2]) for model in models]
     for name in ("f1", "angle"):
         yield [f"super-resolution from 29 directions of `high`: {name}", *(s[name] for s in scores)]
 
 
-def _adaptation(bench: Bench) -> Iterator[list[object]]:
+def adaptation(bench: Bench) -> Rows:
     split, scores = bench.siemens(), []
     for name, options in (("shd", []), ("adapted", ["--adapt-steps", ADAPTATION_STEPS])):
         out = bench.scratch / f"siemens-{name}"
         shdprep(split / "bids", out, "--streamlines", 0, *options)
-        scores.append(
-            bench.yardstick(
-                "agreement.py", split / "reference", split / "mask.nii.gz", find(out, FODF)
-            )
-        )
+        reference = split / "reference", split / "mask.nii.gz"
+        scores.append(bench.yardstick("agreement.py", *reference, find(out, FODF)))
     for name in ("unexplained", "acc", "f1"):
         yield [f"adaptation on the Siemens split: {name}", *(s[name] for s in scores)]
 
 
-def _published_network(_: Bench) -> Iterator[list[object]]:
-    """Train on a crossing at 70°, then find one that points another way under other noise."""
+def published_network(bench: Bench) -> Rows:
+    """Train on a few crossings, then find one that points another way under other noise."""
+    rng, table = np.random.default_rng(bench.seed), even_table([2500], 60)
+    flat = Rotation.from_euler("z", [[0], [CROSSING_DEGREES]], degrees=True).apply([1, 0, 0])
+    *seen, unseen = (Rotation.random(rng=rng).apply(flat) for _ in range(9))
+    *training, test = (
+        simulate_crossing(6, axes, table, snr=30, rng=rng).training_scan(table)
+        for axes in (*seen, unseen)
+    )
     start = new_model("paper", 2, seed=0)
-    model, curve = train(start, [_crossing(8, seed=0)[0]], TrainingOptions(steps=PAPER_STEPS))
-    scan, axes = _crossing(4, seed=1)
+    options = TrainingOptions(steps=PAPER_STEPS, rate=SCRATCH_RATES["paper"])
+    model, curve = train(start, training, options)
     errors = []
     for candidate in (start, model):
-        peaks = unit(find_peaks(candidate.predict(network_input(scan))[:, :-2])[:, :2])
-        errors.append(float(np.degrees(np.arccos(np.abs(peaks @ axes.T).max(1).clip(0, 1))).mean()))
-    yield [
-        f"published network, {PAPER_STEPS} steps in {curve[-1][1]:.0f} s: loss",
-        curve[1][2],
-        curve[-1][2],
-    ]
+        peaks = unit(find_peaks(candidate.predict(test.network_input())[:, :-2])[:, :2])
+        cosines = np.abs(peaks @ unseen.T).max(1).clip(0, 1)
+        errors.append(float(np.degrees(np.arccos(cosines)).mean()))
+    yield [f"published network, {PAPER_STEPS} steps: loss", curve[1][2], curve[-1][2]]
     yield ["its angle to the two fibres of an unseen crossing", *errors]
-
-
-def _crossing(side: int, seed: int) -> tuple[TrainingScan, np.ndarray]:
-    rng, table, mask = (
-        np.random.default_rng(seed),
-        even_table([2500], 60),
-        np.ones((side,) * 3, bool),
-    )
-    axes = np.array([[1, 0, 0], [0.342, 0.94, 0]]) @ np.linalg.qr(rng.normal(size=(3, 3)))[0]
-    bundles = [
-        Population(np.full((side**3, 8), 0.5), np.tile(axis, (side**3, 8, 1)), 0) for axis in axes
-    ]
-    phantom = scan_anatomy(fill_in(bundles, np.zeros((side**3, 8))), mask, table, snr=30, rng=rng)
-    signal = phantom.signal[mask] / np.float32(phantom.responses.wm_b0)
-    noise = estimate_noise(signal, table, face_neighbours(mask))
-    return TrainingScan(signal, mask, table, phantom.responses.normalised(), noise), axes
