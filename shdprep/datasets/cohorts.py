@@ -7,7 +7,7 @@ from shdprep.datasets.derivatives import Derivatives, response_paths
 from shdprep.datasets.response_files import read_responses
 from shdprep.datasets.scans import Scan
 from shdprep.datasets.status import DONE, read_status
-from shdprep.dmri.gradients import matching_shells
+from shdprep.dmri.gradients import matching_shells, shell_labels
 
 
 @dataclass(frozen=True)
@@ -28,8 +28,7 @@ class Cohort:
 
     @property
     def label(self) -> str:
-        # Cohorts differ by more than 80 s/mm², so this rounding keeps their names apart.
-        return "".join(f"b{50 * round(bvalue / 50)}" for bvalue in self.shells[1:])
+        return "".join(shell_labels(self.shells))
 
     @property
     def responses(self) -> dict[str, Path]:

@@ -100,6 +100,11 @@ def matching_shells(wanted: BValues, present: BValues) -> IntArray | None:
     return nearest if found else None
 
 
+def shell_labels(bvals: BValues) -> list[str]:
+    """Such as b1000, for each weighted shell. Those over SHELL_GAP apart keep different names."""
+    return [f"b{50 * round(bvalue / 50)}" for bvalue in bvals[1:]]
+
+
 def describe_shells(bvals: BValues) -> str:
     return "b=" + ", ".join(f"{b:.0f}" for b in bvals)
 

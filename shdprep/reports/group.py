@@ -6,6 +6,7 @@ from typing import Any
 
 from shdprep.datasets.scans import entities
 from shdprep.datasets.status import SKIPPED, STARTED, Status, read_statuses
+from shdprep.dmri.gradients import shell_labels
 from shdprep.reports.outliers import MEASURES, rank_outliers
 from shdprep.reports.pages import write_page, write_table
 from shdprep.reports.participant import gradient_verdict, stored_quality
@@ -48,7 +49,7 @@ def write_group_report(root: Path, expected: Sequence[str] = ()) -> Path:
 def _figures(quality: dict[str, Any]) -> dict[str, Any]:
     check = quality["GradientCheck"]
     return {
-        "shells": " ".join(f"b{50 * round(bvalue / 50)}" for bvalue in quality["Shells"][1:]),
+        "shells": " ".join(shell_labels(quality["Shells"])),
         "gradient_check": gradient_verdict(quality),
         "coherence_gain": 1.0 if check["Fixed"] else check["CoherenceGain"],
         "snr": quality["SNR"],
