@@ -9,11 +9,18 @@ from scipy.spatial.transform import Rotation
 from benchmarks.bench import FODF, Bench, find, print_table, shdprep
 from benchmarks.phantoms import load_truth
 from benchmarks.scoring import from_scratch
+from shdprep.data import SHIPPED_MODEL
 from shdprep.dmri.peaks import find_peaks
 from shdprep.nn.model import new_model
+from shdprep.nn.modelfile import load_model
 from shdprep.sphere.directions import unit
 from shdprep.training.acquisition import even_table
-from shdprep.training.options import SCRATCH_RATES, TrainingOptions
+from shdprep.training.options import (
+    ADAPTATION_HIDDEN_SHARE,
+    SCRATCH_RATES,
+    LossWeights,
+    TrainingOptions,
+)
 from shdprep.training.patches import input_volumes
 from shdprep.training.phantom import simulate_crossing
 from shdprep.training.selfsupervised import train
@@ -27,7 +34,7 @@ Rows = Iterator[list[object]]
 
 
 def run(bench: Bench) -> None:
-    parts = (against_csd, super_resolution, adaptation, published_network)
+    parts = (against_csd, super_resolution, adaptation, fine_tuning, published_network)
     print_table(["measure", "without", "with"], (row for part in parts for row in part(bench)))
 
 
@@ -67,6 +74,20 @@ def adaptation(bench: Bench) -> Rows:
         scores.append(bench.yardstick("agreement.py", *reference, find(out, FODF)))
     for name in ("unexplained", "acc", "f1"):
         yield [f"adaptation on the Siemens split: {name}", *(s[name] for s in scores)]
+
+
+def fine_tuning(bench: Bench) -> Rows:
+    """On a phantom that is much like the simulation which the shipped weights come from."""
+    truth, shipped = load_truth(bench, "low"), load_model(SHIPPED_MODEL)
+    cohort = TrainingOptions(steps=ADAPTATION_STEPS)
+    adapting = replace(
+        cohort, weights=LossWeights(total_variation=0), hidden_share=ADAPTATION_HIDDEN_SHARE
+    )
+    for name, options in (("adaptation", adapting), ("group training", cohort)):
+        models = shipped, train(shipped, [truth.scan], options)[0]
+        fodfs = (model.predict(truth.scan.network_input())[:, :-2] for model in models)
+        title = f"{name} from the shipped weights, on `low`: f1"
+        yield [title, *(truth.peak_scores(fodf)["f1"] for fodf in fodfs)]
 
 
 def published_network(bench: Bench) -> Rows:
