@@ -27,7 +27,7 @@ from shdprep.training.selfsupervised import train
 
 SCRATCH_MINUTES = 6
 ADAPTATION_STEPS = 200
-PAPER_STEPS = 80
+PAPER_STEPS = 250
 CROSSING_DEGREES = 70
 
 Rows = Iterator[list[object]]
