@@ -14,7 +14,6 @@ from shdprep.training.acquisition import add_artefacts, add_noise, random_table
 from shdprep.training.anatomy import random_anatomy, sample_points, smooth_field
 from shdprep.training.microstructure import (
     BRAIN_TAPER,
-    RELIEF,
     TAPER,
     estimated_responses,
     random_tissues,
@@ -52,8 +51,8 @@ def random_example(side: int, rng: Generator, *, detailed: bool = False) -> Exam
     responses = estimated_responses(tissues, table.shell_bvals, floor, 0.25 if clean else 1, rng)
     anatomy = random_anatomy(shape, rng, tubes=tubes, detailed=detailed)
     brainlike = detailed and not tubes
-    taper, relief = BRAIN_TAPER if brainlike else TAPER, RELIEF * detailed
-    signal, truth = render(anatomy, tissues, table, responses, rng, taper=taper, relief=relief)
+    taper = BRAIN_TAPER if brainlike else TAPER
+    signal, truth = render(anatomy, tissues, table, responses, rng, taper=taper)
     gain, mask = _gain_and_mask(shape, clean, rng)
     signal = (signal * gain).reshape(*shape, -1).astype(np.float32)
     smoothing = np.zeros(3)

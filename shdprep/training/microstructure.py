@@ -25,8 +25,6 @@ LMAX = 12
 TAPER = 0.008
 # In a brain the response itself holds some fanning, and sharper lobes would split along it.
 BRAIN_TAPER = 0.015
-# The signal fixes the degrees up to this one, so there the final target is tapered less.
-MEASURED_DEGREE, RELIEF = 6, 0.006
 COSINES, WEIGHTS = np.polynomial.legendre.leggauss(32)
 ZONAL = zonal_harmonics(COSINES, LMAX)
 CUBE_CELLS = 96
@@ -111,7 +109,6 @@ def render(
     *,
     variation: float = 0.14,
     taper: float = TAPER,
-    relief: float = 0.0,
 ) -> tuple[FloatArray, FloatArray]:
     """The noise-free signal, shape (voxels, volumes), and the true tissues in units of `responses`.
 
@@ -131,16 +128,10 @@ def render(
         shown = population.dispersion / 2
         amplitude = kernel[1:, 1].sum() / responses.wm[1:, 1].sum() / _blur(shown, np.array(2))
         amplitude = float(np.clip(amplitude, 0.6, 1.25))
-        gains = _blur(taper + shown, degree) / measured_blur(relief)
-        fodf += own * (amplitude * gains).astype("f4")
+        fodf += own * (amplitude * _blur(taper + shown, degree)).astype("f4")
         gm = gm + (1 - amplitude) * ROOT_4PI * own[:, 0] / tissues.gm[0]
     gm = gm.clip(0) * tissues.gm[0] / responses.gm[0, 0]
     return signal, np.column_stack([fodf, gm, csf * tissues.csf[0] / responses.csf[0, 0]])
-
-
-def measured_blur(dispersion: float) -> FloatArray:
-    """A gain for each harmonic, which stops falling at MEASURED_DEGREE."""
-    return _blur(dispersion, degrees(LMAX).clip(0, MEASURED_DEGREE))
 
 
 def orientation_harmonics(population: Population) -> FloatArray:

@@ -25,7 +25,7 @@ from shdprep.training.supervised_loss import supervised_loss
 
 LOG = logging.getLogger("shdprep")
 STEPS_BETWEEN_CHECKPOINTS = 50
-SMOOTH_SHARE = 1 / 3
+SMOOTH_SHARE = 11 / 19
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Phase:
 class Recipe:
     """First on smooth tissue, where neighbours plainly help; then on brains with fine detail."""
 
-    steps: int = 13_200
+    steps: int = 7600
     seed: int = 0
     batch: int = 4
     smooth: Phase = Phase(6e-3, (5, 5, 5, 5, 6, 6, 6, 7, 7, 8), detailed=False)

@@ -7,10 +7,10 @@ from torch import Tensor
 from shdprep.dmri.responses import forward_matrix
 from shdprep.nn.kernels import as_tensor
 from shdprep.nn.protocol import whitening
-from shdprep.sphere.harmonics import ROOT_4PI
+from shdprep.sphere.harmonics import ROOT_4PI, degrees
 from shdprep.training.examples import Example
 from shdprep.training.losses import sampling_matrix
-from shdprep.training.microstructure import BRAIN_TAPER, LMAX, RELIEF, measured_blur
+from shdprep.training.microstructure import BRAIN_TAPER, LMAX
 
 EARLIER_STAGES = 0.2
 FIDELITY_WEIGHT = 2.5
@@ -48,7 +48,8 @@ def _misfit(tissues: Tensor, truth: Tensor, example: Example) -> Tensor:
     forward = whiten @ scan.fit.matrix @ forward_matrix(scan.table, scan.responses, LMAX)
     if example.brainlike:
         # The extra taper is wanted, so the signal must not be allowed to undo it.
-        forward[:, :-2] /= measured_blur(BRAIN_TAPER - RELIEF)
+        degree = degrees(LMAX).clip(0, 6)
+        forward[:, :-2] *= np.exp(BRAIN_TAPER * degree * (degree + 1))
     residual = as_tensor(scan.coefficients @ whiten.T) - tissues @ as_tensor(forward).T
     # In water the anisotropy that was measured is all artefact.
     solid = 1 - truth[:, -1] / (truth[:, [0, -2, -1]].sum(1) + 1e-3)
