@@ -12,6 +12,7 @@ from shdprep.nn import SpatioHemisphericalConv, UNet, hemisphere_vertices
 from shdprep.nn.kernels import as_tensor
 from shdprep.sphere.harmonics import harmonics
 
+DRAWS = 8
 VERTICES = hemisphere_vertices(8)
 BASIS = as_tensor(harmonics(VERTICES, 8))
 FIT = torch.linalg.pinv(BASIS)
@@ -21,16 +22,28 @@ Map = Callable[[Tensor], Tensor]
 
 @torch.no_grad()
 def run(_: Bench) -> None:
-    torch.manual_seed(0)
+    draws = [{name: _errors(model) for name, model in _models(i).items()} for i in range(DRAWS)]
+    rows = ([name, *np.mean([draw[name] for draw in draws], axis=0)] for name in draws[0])
+    print_table(["relative error", "grid rotations", "sphere rotations"], rows)
+
+
+def _models(seed: int) -> dict[str, Map]:
+    torch.manual_seed(seed)
     cnn = nn.Sequential(nn.Conv3d(45, 64, 3, padding=1), nn.ReLU(), nn.Conv3d(64, 45, 3, padding=1))
-    models = {
+    return {
         "layer": _on_harmonics(SpatioHemisphericalConv(1, 1)),
         "layer, dense graph": _on_harmonics(SpatioHemisphericalConv(1, 1, dense_graph=True)),
-        "U-Net": _on_harmonics(UNet(1, 1).eval()),
+        # In training mode: an untrained batch norm has no statistics to evaluate with.
+        "U-Net": _on_harmonics(UNet(1, 1)),
+        "its finest level alone": _on_harmonics(_finest_level(UNet(1, 1))),
         "3-D CNN on the harmonics": lambda x: cnn(x.movedim(-1, 1)).movedim(1, -1),
     }
-    rows = ([name, *_errors(model)] for name, model in models.items())
-    print_table(["relative error", "grid rotations", "sphere rotations"], rows)
+
+
+def _finest_level(unet: UNet) -> UNet:
+    """Silence what comes up from the coarser spheres."""
+    unet.up[1].register_forward_hook(lambda _module, _inputs, output: 0 * output)
+    return unet
 
 
 def _on_harmonics(module: nn.Module) -> Map:

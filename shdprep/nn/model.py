@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from shdprep.arrays import FloatArray
+from shdprep.dmri.sharpness import limit_sharpness
 from shdprep.errors import UsageError
 from shdprep.nn.compact import CompactNetwork
 from shdprep.nn.inference import predict_compact
@@ -43,7 +44,9 @@ class Model:
         if isinstance(network, PaperNetwork):
             return predict_paper(network, scan, progress=progress)
         dtype = getattr(torch, self.precision(device, precision))
-        return predict_compact(network, scan, dtype=dtype, threads=threads, progress=progress)
+        tissues = predict_compact(network, scan, dtype=dtype, threads=threads, progress=progress)
+        limit_sharpness(tissues[:, :-2])
+        return tissues
 
     def precision(self, device: str, asked: str) -> str:
         """The type that the convolutions run in. Emulated bfloat16 is far slower than float32."""

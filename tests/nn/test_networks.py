@@ -31,18 +31,23 @@ def tissues(shipped, scan):
     return shipped.predict(scan, precision="float32")
 
 
+@pytest.fixture(scope="module")
+def inferred(shipped, scan):
+    return predict_compact(shipped.network, scan)
+
+
 def relative_error(found, expected):
     return np.linalg.norm(found - expected) / np.linalg.norm(expected)
 
 
 @pytest.mark.parametrize(("chunk", "threads"), [(37, 1), (100, 3), (10_000, 1)])
-def test_the_result_does_not_depend_on_chunk_size(shipped, scan, tissues, chunk, threads):
+def test_the_result_does_not_depend_on_chunk_size(shipped, scan, inferred, chunk, threads):
     found = predict_compact(shipped.network, scan, chunk=chunk, threads=threads)
-    np.testing.assert_allclose(found, tissues, atol=2e-5)
+    np.testing.assert_allclose(found, inferred, atol=2e-5)
 
 
-def test_inference_equals_the_training_path(shipped, scan, tissues):
-    np.testing.assert_allclose(shipped.network(scan).detach(), tissues, atol=2e-5)
+def test_inference_equals_the_training_path(shipped, scan, inferred):
+    np.testing.assert_allclose(shipped.network(scan).detach(), inferred, atol=2e-5)
 
 
 def test_the_network_is_equivariant_to_the_grids_48_symmetries(shipped):

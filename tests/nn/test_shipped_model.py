@@ -8,7 +8,7 @@ from shdprep.datasets.text import read_numbers
 from shdprep.dmri.gradients import conform_table
 from shdprep.dmri.peaks import find_peaks
 from shdprep.errors import BadDataError
-from shdprep.sphere.harmonics import ROOT_4PI
+from shdprep.sphere.harmonics import ROOT_4PI, harmonics
 from shdprep.training.acquisition import even_table, shell_table
 from shdprep.training.anatomy import Population, fill_in
 from shdprep.training.phantom import scan_anatomy
@@ -74,6 +74,14 @@ def test_wm_amplitude_follows_fibre_density(shipped):
     wm = ROOT_4PI * deconvolved(shipped, [(density, OBLIQUE)])[..., 0]
     assert np.polyfit(density.ravel(), wm.ravel(), 1)[0] == pytest.approx(1, abs=0.1)
     assert np.corrcoef(density.ravel(), wm.ravel())[0, 1] ** 2 > 0.95
+
+
+def test_a_lone_lobe_falls_steadily_for_30_degrees(shipped):
+    # A peak finder that starts beyond the first dip climbs away from the fibre.
+    tissues = deconvolved(shipped, [(np.ones((5, 5, 5)), X)], table=even_table([3000], 90))
+    turns = np.radians(np.arange(3, 31))
+    away = np.column_stack([np.cos(turns), np.sin(turns), 0 * turns])
+    assert (np.diff(harmonics(away, 12) @ tissues[2, 2, 2, :-2]) < 0).all()
 
 
 def test_a_shell_of_three_volumes_does_no_harm(shipped):
