@@ -36,7 +36,7 @@ def test_sh2peaks_finds_a_sharp_fibre_in_every_direction(tmp_path):
 
 @pytest.mark.parametrize("lmax", [8, 12])
 def test_low_degrees_broad_lobes_and_empty_voxels_stay(lmax):
-    count = (DEGREE <= lmax).sum()
+    count = len(degrees(lmax))
     sharp, broad = (lobes(spiral(5), taper)[:, :count] for taper in (0, 0.02))
     np.testing.assert_array_equal(limited(sharp)[:, :15], sharp[:, :15])
     np.testing.assert_allclose(limited(sharp)[:, 28:45], 0.38 * sharp[:, 28:45], atol=1e-6)
