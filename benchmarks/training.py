@@ -15,12 +15,7 @@ from shdprep.nn.model import new_model
 from shdprep.nn.modelfile import load_model
 from shdprep.sphere.directions import unit
 from shdprep.training.acquisition import even_table
-from shdprep.training.options import (
-    ADAPTATION_HIDDEN_SHARE,
-    SCRATCH_RATES,
-    LossWeights,
-    TrainingOptions,
-)
+from shdprep.training.options import SCRATCH_RATES, TrainingOptions
 from shdprep.training.patches import input_volumes
 from shdprep.training.phantom import simulate_crossing
 from shdprep.training.selfsupervised import train
@@ -79,15 +74,9 @@ def adaptation(bench: Bench) -> Rows:
 def fine_tuning(bench: Bench) -> Rows:
     """On a phantom that is much like the simulation which the shipped weights come from."""
     truth, shipped = load_truth(bench, "low"), load_model(SHIPPED_MODEL)
-    cohort = TrainingOptions(steps=ADAPTATION_STEPS)
-    adapting = replace(
-        cohort, weights=LossWeights(total_variation=0), hidden_share=ADAPTATION_HIDDEN_SHARE
-    )
-    for name, options in (("adaptation", adapting), ("group training", cohort)):
-        models = shipped, train(shipped, [truth.scan], options)[0]
-        fodfs = (model.predict(truth.scan.network_input())[:, :-2] for model in models)
-        title = f"{name} from the shipped weights, on `low`: f1"
-        yield [title, *(truth.peak_scores(fodf)["f1"] for fodf in fodfs)]
+    models = shipped, train(shipped, [truth.scan], TrainingOptions(steps=ADAPTATION_STEPS))[0]
+    fodfs = (model.predict(truth.scan.network_input())[:, :-2] for model in models)
+    yield ["adaptation on `low`: f1", *(truth.peak_scores(fodf)["f1"] for fodf in fodfs)]
 
 
 def published_network(bench: Bench) -> Rows:

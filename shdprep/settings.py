@@ -67,7 +67,7 @@ class Settings:
     reconstruction_weight: float = LossWeights.reconstruction
     non_negativity_weight: float = LossWeights.non_negativity
     sparsity_weight: float = LossWeights.sparsity
-    tv_weight: float | None = None
+    tv_weight: float = LossWeights.total_variation
 
     nprocs: int | None = None
     omp_nthreads: int | None = None
@@ -102,13 +102,11 @@ class Settings:
 
     @property
     def loss_weights(self) -> LossWeights:
-        # In adaptation the hidden directions already ask for all the smoothing that helps.
-        usual_tv = LossWeights.total_variation if self.trains else 0.0
         return LossWeights(
             self.reconstruction_weight,
             self.non_negativity_weight,
             self.sparsity_weight,
-            usual_tv if self.tv_weight is None else self.tv_weight,
+            self.tv_weight,
         )
 
     def affecting_results(self) -> dict[str, object]:

@@ -154,7 +154,7 @@ def _training_options(add: Add) -> None:
     add("--reconstruction-weight", "of the rebuilt signal's squared error", **weight)
     add("--non-negativity-weight", "of the fODF's negative part", **weight)
     add("--sparsity-weight", "of the Cauchy penalty", **weight)
-    add("--tv-weight", "of total variation; 0 is plain SHD (default: 0.5; 0 to adapt)", **weight)
+    add("--tv-weight", "of total variation; 0 is plain SHD", **weight)
 
 
 def _running_options(add: Add) -> None:

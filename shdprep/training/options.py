@@ -6,7 +6,6 @@ STEPS_PER_EPOCH = 900
 # By architecture. The first is the published rate; the second collapses at three times its value.
 SCRATCH_RATES = {"paper": 1.7e-3, "default": 1.5e-2}
 FINE_TUNING_RATE = 3e-4
-ADAPTATION_HIDDEN_SHARE = 0.15
 
 
 @dataclass(frozen=True)
@@ -28,8 +27,7 @@ class LossWeights:
 class TrainingOptions:
     """Training ends after `minutes` or `steps`, whichever is given.
 
-    `input_directions` limits each input shell, for angular super-resolution. `hidden_share` of the
-    directions is kept from the network at each step, which is then judged on those alone.
+    `input_directions` limits each input shell, for angular super-resolution.
     """
 
     minutes: float | None = None
@@ -37,6 +35,5 @@ class TrainingOptions:
     weights: LossWeights = LossWeights()
     rate: float = FINE_TUNING_RATE
     input_directions: int | None = None
-    hidden_share: float = 0.0
     seed: int = 0
     device: str = "cpu"

@@ -56,12 +56,8 @@ class PatchSampler:
         scan = self.scans[index]
         free = self._free(index, scan)
         given = input_volumes(scan.table, self.shells, self.options.input_directions, rng)
-        wanted = np.ones_like(given)
-        hidden = hide_directions(scan.table, self.options.hidden_share, rng)
-        if hidden.any():
-            given, wanted = given & ~hidden, hidden | (scan.table.shell == 0)
         box = random_box(free, self.side, rng)
-        return cut_patch(scan, box, given, wanted, self.lmax, within=free)
+        return cut_patch(scan, box, given, np.ones_like(given), self.lmax, within=free)
 
     def _free(self, index: int, scan: TrainingScan) -> BoolArray:
         free = scan.mask.copy()

@@ -6,7 +6,7 @@ from niworkflows.engine.workflows import LiterateWorkflow
 from shdprep.interfaces.deconvolution import Adapt, BiasField, Deconvolve
 from shdprep.nn.model import Model
 from shdprep.settings import Settings
-from shdprep.training.options import ADAPTATION_HIDDEN_SHARE, FINE_TUNING_RATE, TrainingOptions
+from shdprep.training.options import FINE_TUNING_RATE, TrainingOptions
 from shdprep.workflows.resources import Needs
 from shdprep.workflows.wiring import ports, same
 
@@ -29,7 +29,6 @@ def init_deconvolution_wf(settings: Settings, model: Model, needs: Needs) -> Lit
             steps=settings.adapt_steps,
             weights=settings.loss_weights,
             rate=settings.learning_rate or FINE_TUNING_RATE,
-            hidden_share=ADAPTATION_HIDDEN_SHARE,
             seed=settings.random_seed,
             device=settings.device,
         )

@@ -183,8 +183,7 @@ def test_adaptation_stores_the_model_that_it_applied(run, small):
     stored = only(small[1], "*.safetensors")
     applied = json.loads(only(small[1], "*_param-wm_dwimap.json").read_text())["Model"]["SHA256"]
     assert applied == hashlib.sha256(stored.read_bytes()).hexdigest()
-    recipe = load_model(stored).recipe
-    assert (recipe["steps_run"], recipe["options"]["weights"]["total_variation"]) == (2, 0)
+    assert load_model(stored).recipe["steps_run"] == 2
 
 
 def test_a_model_for_other_shells_is_refused(run, small, shipped, tmp_path, capsys):
