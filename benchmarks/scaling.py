@@ -32,7 +32,7 @@ def run(bench: Bench) -> None:
 def _rows(bench: Bench) -> Iterator[list[object]]:
     table, folder = even_table([1000, 2000, 3000], 90, b0_count=18), bench.scratch / "scaling"
     for shape, voxels, counts in (
-        ((67, 81, 67), 80_000, (10**5, 10**6)),
+        ((67, 81, 67), 80_000, (10**5, 10**6, 10**7)),
         (HCP_GRID, 800_000, (10**5,)),
     ):
         shutil.rmtree(folder, ignore_errors=True)
