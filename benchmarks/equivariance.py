@@ -34,8 +34,8 @@ def _models(seed: int) -> dict[str, Map]:
         "layer": _on_harmonics(SpatioHemisphericalConv(1, 1)),
         "layer, dense graph": _on_harmonics(SpatioHemisphericalConv(1, 1, dense_graph=True)),
         # In training mode: an untrained batch norm has no statistics to evaluate with.
-        "U-Net": _on_harmonics(UNet(1, 1)),
-        "its finest level alone": _on_harmonics(_finest_level(UNet(1, 1))),
+        "U-Net": _on_harmonics(UNet(1, 1, all_spatial=False)),
+        "its finest level alone": _on_harmonics(_finest_level(UNet(1, 1, all_spatial=False))),
         "3-D CNN on the harmonics": lambda x: cnn(x.movedim(-1, 1)).movedim(1, -1),
     }
 

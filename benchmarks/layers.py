@@ -30,7 +30,7 @@ def _rows() -> Iterator[list[object]]:
             module = (
                 SpatioHemisphericalConv(CHANNELS, CHANNELS, nside=nside)
                 if layer
-                else UNet(2, 3, nside=nside)
+                else UNet(2, 3, nside=nside, all_spatial=False)
             )
             # The vertices are outermost in memory, as they are between the layers of a network.
             features = torch.randn(6 * nside**2, 1, 8, 8, 8, CHANNELS if layer else 2)

@@ -27,6 +27,7 @@ LARGEST_OPTIONS = {
     "shells": 16,
     "nside": 16,
     "features": 128,
+    "all_spatial": 1,
 }
 
 
@@ -73,6 +74,8 @@ def _build(description: dict[str, Any], weights: dict[str, Tensor]) -> Model:
     if not all(value.isfinite().all() for value in weights.values()):
         raise ValueError("some weights are not finite")
     options = dict(description["options"])
+    if description["architecture"] == "paper":
+        options.setdefault("all_spatial", True)  # version 0.1 has no other kind, and does not say
     if not all(0 <= value <= LARGEST_OPTIONS[name] for name, value in options.items()):
         raise ValueError("the architecture is out of range")
     network = ARCHITECTURES[description["architecture"]](**options)

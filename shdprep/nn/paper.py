@@ -27,11 +27,20 @@ class PaperNetwork(nn.Module):
 
     to_harmonics: Tensor
 
-    def __init__(self, *, shells: int, nside: int = 8, features: int = 32, lmax: int = 18) -> None:
+    def __init__(
+        self,
+        *,
+        shells: int,
+        nside: int = 8,
+        features: int = 32,
+        lmax: int = 18,
+        all_spatial: bool = False,
+    ) -> None:
         super().__init__()
-        self.options = {"shells": shells, "nside": nside, "features": features, "lmax": lmax}
+        sizes = dict(shells=shells, nside=nside, features=features, lmax=lmax)
+        self.options = sizes | dict(all_spatial=all_spatial)
         self.lmax, self.vertices = lmax, hemisphere_vertices(nside)
-        self.unet = UNet(shells, 3, nside=nside, features=features)
+        self.unet = UNet(shells, 3, nside=nside, features=features, all_spatial=all_spatial)
         to_harmonics = np.linalg.pinv(harmonics(self.vertices, lmax))
         self.register_buffer("to_harmonics", as_tensor(to_harmonics), persistent=False)
         with torch.no_grad():

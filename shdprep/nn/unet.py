@@ -39,6 +39,7 @@ class UNet(nn.Module):
 
     It maps (batch, x, y, z, 6·nside², in_channels) to positive maps with `out_channels`, on a grid
     of any size. The first level has `features` channels, and each further one twice as many.
+    With `all_spatial=False` it is as published: the coarse levels and the head are voxel-wise.
     """
 
     def __init__(
@@ -49,11 +50,13 @@ class UNet(nn.Module):
         nside: int = 8,
         features: int = 32,
         order: int = 5,
+        all_spatial: bool = True,
     ) -> None:
         super().__init__()
 
         def blocks(first: int, middle: int, last: int, level: int) -> nn.Sequential:
-            pairs, spatial = ((first, middle), (middle, last)), level < SPATIAL_LEVELS
+            pairs = ((first, middle), (middle, last))
+            spatial = all_spatial or level < SPATIAL_LEVELS
             return nn.Sequential(*(_ConvBlock(*p, nside >> level, order, spatial) for p in pairs))
 
         depth = nside.bit_length() - 1
@@ -67,9 +70,13 @@ class UNet(nn.Module):
         )
         self.bottom = blocks(entering[depth], widths[depth], leaving[depth], depth)
         self.up = nn.ModuleList(blocks(2 * widths[i], widths[i], leaving[i], i) for i in levels)
-        self.head = SpatioHemisphericalConv(features, out_channels, nside=nside, order=1, rings=1)
+        head_order, rings = (order, len(RING_SIZES)) if all_spatial else (1, 1)
+        self.head = SpatioHemisphericalConv(
+            features, out_channels, nside=nside, order=head_order, rings=rings, replicate=True
+        )
         # Voxels: one for each spatial convolution, and for each pooling with its unpooling.
-        self.reach = 5 * min(depth, SPATIAL_LEVELS) + 2 * (depth < SPATIAL_LEVELS)
+        layers = (m for m in self.modules() if isinstance(m, SpatioHemisphericalConv))
+        self.reach = sum(layer.rings > 1 for layer in layers) + min(depth, SPATIAL_LEVELS)
 
     def forward(self, features: Tensor) -> Tensor:
         skips = []

@@ -54,12 +54,15 @@ def test_the_mirrored_transform_has_the_plain_ones_gradients():
 
 
 def test_the_unet_has_the_published_number_of_parameters():
-    assert sum(weights.numel() for weights in UNet(1, 2).parameters()) == 843_650
+    network = UNet(1, 2, all_spatial=False)
+    assert sum(weights.numel() for weights in network.parameters()) == 843_650
 
 
+@pytest.mark.parametrize("all_spatial", [False, True])
 @torch.no_grad()
-def test_the_unet_is_equivariant_to_the_grids_48_symmetries():
-    network, features = UNet(1, 2, nside=4, features=2).eval(), torch.randn(1, 3, 4, 5, 96, 1)
+def test_the_unet_is_equivariant_to_the_grids_48_symmetries(all_spatial):
+    network = UNet(1, 2, nside=4, features=2, all_spatial=all_spatial).eval()
+    features = torch.randn(1, 3, 4, 5, 96, 1)
     result = network(features)
     for order, flips in product(permutations((1, 2, 3)), product((0, 1), repeat=3)):
         axes = [axis + 1 for axis in range(3) if flips[axis]]
