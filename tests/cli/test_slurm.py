@@ -41,9 +41,11 @@ PartitionName=main Nodes=ALL Default=YES State=UP
 """
 
 
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return server.getsockname()[1]
+def two_free_ports():
+    """Held together: a port that has been released can be handed out again."""
+    address = ("127.0.0.1", 0)
+    with socket.create_server(address) as first, socket.create_server(address) as second:
+        return first.getsockname()[1], second.getsockname()[1]
 
 
 def wait_until(command, output, environment):
@@ -63,7 +65,7 @@ def slurm():
         # The daemons listen on the address of the host's name.
         assert socket.gethostbyname(host).startswith("127."), "the host's name must be on loopback"
         (home / "slurm.conf").write_text(
-            CONFIGURATION.format(home=home, host=host, ports=[free_port(), free_port()])
+            CONFIGURATION.format(home=home, host=host, ports=two_free_ports())
         )
         (home / "key").write_bytes(os.urandom(64))
         (home / "key").chmod(0o600)
