@@ -37,8 +37,13 @@ class PaperNetwork(nn.Module):
         all_spatial: bool = False,
     ) -> None:
         super().__init__()
-        sizes = dict(shells=shells, nside=nside, features=features, lmax=lmax)
-        self.options = sizes | dict(all_spatial=all_spatial)
+        self.options = {
+            "shells": shells,
+            "nside": nside,
+            "features": features,
+            "lmax": lmax,
+            "all_spatial": all_spatial,
+        }
         self.lmax, self.vertices = lmax, hemisphere_vertices(nside)
         self.unet = UNet(shells, 3, nside=nside, features=features, all_spatial=all_spatial)
         to_harmonics = np.linalg.pinv(harmonics(self.vertices, lmax))

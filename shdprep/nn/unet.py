@@ -1,4 +1,4 @@
-"""The published U-Net."""
+"""The U-Net, as published or with a spatial kernel in every layer."""
 
 from typing import cast
 
@@ -9,7 +9,7 @@ from torch.nn import functional
 from shdprep.nn.layer import RING_SIZES, SpatioHemisphericalConv
 from shdprep.nn.pooling import SpatioHemisphericalPool
 
-# Two poolings shrink a 3×3×3 patch to a voxel, so the levels below them are voxel-wise.
+# Two poolings shrink a 3×3×3 patch to a voxel, so those below them pool only the sphere.
 SPATIAL_LEVELS = 2
 
 
