@@ -15,12 +15,12 @@ from shdprep.arrays import FloatArray
 from shdprep.data import SHIPPED_MODEL
 from shdprep.datasets.images import read_voxels
 from shdprep.dmri.grid import unmask
+from shdprep.nn.inputs import TrainingScan
 from shdprep.nn.modelfile import load_model
+from shdprep.simulation.microstructure import TAPER
 from shdprep.sphere.directions import repelled
 from shdprep.sphere.harmonics import degrees, harmonics, zonal_harmonics
-from shdprep.training.microstructure import TAPER
 from shdprep.training.options import LossWeights, TrainingOptions
-from shdprep.training.patches import TrainingScan
 
 PEAK_SCORES = ("pr_auc", "f1", "angle", "fnr", "fpr")
 SLAB, SCORED_SLICES = np.s_[:, :, 17:23], (18, 19, 20, 21)

@@ -6,8 +6,9 @@ import numpy as np
 
 from benchmarks.bench import Bench, call, fsl_table
 from shdprep.arrays import BoolArray
-from shdprep.datasets.images import Grid, Image, read_mask, read_voxels, write_image
+from shdprep.datasets.images import Grid, Image, read_mask, read_voxels
 from shdprep.datasets.scans import Scan
+from shdprep.derivatives.images import write_image
 
 
 def save_mask(path: Path, mask: BoolArray, grid: Grid) -> Path:

@@ -13,8 +13,8 @@ from shdprep.arrays import BoolArray, FloatArray, IntArray
 from shdprep.datasets.images import read_voxels
 from shdprep.datasets.loading import load_scan
 from shdprep.dmri.peaks import find_peaks
-from shdprep.dmri.tracking import TrackingOptions, track
-from shdprep.training.patches import TrainingScan
+from shdprep.nn.inputs import TrainingScan
+from shdprep.tractography.tracking import TrackingOptions, track
 
 STREAMLINES = 20_000
 

@@ -15,16 +15,16 @@ from benchmarks.scoring import normalised_scan
 from shdprep.arrays import BoolArray, FloatArray
 from shdprep.data import SHIPPED_MODEL
 from shdprep.datasets.images import Grid, read_voxels
-from shdprep.datasets.raw import write_raw_scan
-from shdprep.datasets.response_files import write_responses
 from shdprep.datasets.text import read_numbers
+from shdprep.derivatives.raw import write_raw_scan
+from shdprep.derivatives.responses import write_responses
 from shdprep.dmri.gradients import GradientTable, conform_table
 from shdprep.dmri.grid import unmask
 from shdprep.dmri.peaks import find_peaks
 from shdprep.dmri.responses import TISSUES
+from shdprep.nn.inputs import TrainingScan
 from shdprep.nn.modelfile import load_model
-from shdprep.training.acquisition import even_table
-from shdprep.training.patches import TrainingScan
+from shdprep.simulation.acquisition import even_table
 
 SIDE, ANATOMY_SIDE, SCORED_VOXELS = 20, 32, 400
 CLINICAL = even_table([1000], 30)

@@ -8,10 +8,10 @@ import nibabel as nib
 import numpy as np
 
 from benchmarks.bench import Bench, find, print_table, shdprep
-from shdprep.datasets.raw import write_raw_description, write_raw_scan
+from shdprep.derivatives.raw import write_raw_description, write_raw_scan
 from shdprep.dmri.gradients import GradientTable
-from shdprep.training.acquisition import even_table
-from shdprep.training.phantom import simulate_head
+from shdprep.simulation.acquisition import even_table
+from shdprep.simulation.phantom import simulate_head
 
 HCP_GRID = (145, 174, 145)
 

@@ -10,9 +10,9 @@ from shdprep.dmri.dhollander import estimate_responses
 from shdprep.dmri.gradients import GradientTable
 from shdprep.dmri.grid import face_neighbours
 from shdprep.dmri.noise import estimate_noise
+from shdprep.nn.inputs import TrainingScan
 from shdprep.nn.model import Model, new_model
 from shdprep.training.options import SCRATCH_RATES, TrainingOptions
-from shdprep.training.patches import TrainingScan
 from shdprep.training.selfsupervised import train
 
 

@@ -20,8 +20,8 @@ from benchmarks.bench import (
     shdprep,
 )
 from benchmarks.peer import csd_command, response_command, save_mask
-from shdprep.cli.limits import available_cores
 from shdprep.datasets.images import Image, read_mask
+from shdprep.execution.limits import available_cores
 from shdprep.sphere.harmonics import harmonics
 
 STREAMLINES = 100_000

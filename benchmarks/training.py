@@ -13,11 +13,11 @@ from shdprep.data import SHIPPED_MODEL
 from shdprep.dmri.peaks import find_peaks
 from shdprep.nn.model import new_model
 from shdprep.nn.modelfile import load_model
+from shdprep.simulation.acquisition import even_table
+from shdprep.simulation.phantom import simulate_crossing
 from shdprep.sphere.directions import unit
-from shdprep.training.acquisition import even_table
 from shdprep.training.options import SCRATCH_RATES, TrainingOptions
 from shdprep.training.patches import input_volumes
-from shdprep.training.phantom import simulate_crossing
 from shdprep.training.selfsupervised import train
 
 SCRATCH_MINUTES = 6

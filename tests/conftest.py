@@ -5,8 +5,8 @@ import pytest
 
 from shdprep.allocator import reuse_freed_memory
 from shdprep.cli.main import main
-from shdprep.cli.processes import Lanes
 from shdprep.data import SHIPPED_MODEL
+from shdprep.execution.processes import Lanes
 from shdprep.nn.modelfile import load_model
 
 reuse_freed_memory()

@@ -12,15 +12,17 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from shdprep.datasets.raw import write_raw_description, write_raw_scan
 from shdprep.datasets.scans import Scan
-from shdprep.training.acquisition import even_table
-from shdprep.training.phantom import simulate_head
+from shdprep.derivatives.raw import write_raw_description, write_raw_scan
+from shdprep.simulation.acquisition import even_table
+from shdprep.simulation.phantom import simulate_head
+from shdprep.sphere.harmonics import degrees
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
 AFFINE = np.diag([2.5, 2.5, 2.5, 1])
 TABLE = even_table([1000], 30)
+TAPER = np.exp(-0.008 * degrees(12) * (degrees(12) + 1))
 
 
 def needs(present, what):

@@ -10,12 +10,17 @@ from tests.support import ROOT
 
 LAYERS = [
     "cli",
+    "execution",
     "workflows",
     "interfaces",
     "reports",
+    "derivatives",
     "datasets",
     "training",
+    "simulation",
     "nn",
+    "connectome",
+    "tractography",
     "dmri",
     "sphere",
 ]
@@ -33,7 +38,7 @@ def imports_of(layer):
 def test_imports_run_downward_only():
     for depth, layer in enumerate(LAYERS):
         banned = [f"shdprep.{above}" for above in LAYERS[:depth]]
-        banned += ["nipype", "torch"] if layer in ("dmri", "sphere") else []
+        banned += ["nipype", "torch"] if depth > LAYERS.index("nn") else []
         assert [name for name in imports_of(layer) if name.startswith(tuple(banned))] == []
 
 

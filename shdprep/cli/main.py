@@ -6,8 +6,8 @@ from collections.abc import Callable
 from pathlib import Path
 
 from shdprep.cli.config import parse_settings
-from shdprep.cli.logs import log_to_console
 from shdprep.errors import ShdprepError
+from shdprep.execution.logs import log_to_console
 from shdprep.storage import storage_error
 
 LOG = logging.getLogger("shdprep")

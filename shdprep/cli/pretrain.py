@@ -24,7 +24,7 @@ def main(arguments: list[str] | None = None) -> int:
 
 
 def _pretrain(model: Path, steps: int | None, seed: int, workers: int | None) -> int:
-    from shdprep.cli.limits import available_cores
+    from shdprep.execution.limits import available_cores
     from shdprep.nn.modelfile import save_model
     from shdprep.training.pretrain import Recipe, pretrain
 

@@ -2,25 +2,24 @@
 
 import logging
 from dataclasses import replace
-from pathlib import Path
 
 from shdprep.cli.config import save_settings
-from shdprep.cli.folders import prepare_folders, run_scratch
-from shdprep.cli.limits import available_cores, available_memory_gb, limit_threads
-from shdprep.cli.logs import new_run_name
-from shdprep.cli.participants import run_participants
-from shdprep.cli.plugins import read_plugin
-from shdprep.cli.processes import stopping_on_signals
-from shdprep.datasets.derivatives import describe_dataset
-from shdprep.datasets.layouts import Inventory, find_scans, with_masks
+from shdprep.cli.finding import selected_scans
+from shdprep.datasets.layouts import Inventory
 from shdprep.datasets.response_files import read_responses, response_sets
-from shdprep.datasets.scans import UNPROCESSED, Selection, entities
-from shdprep.datasets.status import read_statuses
-from shdprep.datasets.text import read_json
+from shdprep.datasets.scans import UNPROCESSED, entities
+from shdprep.derivatives.description import describe_dataset
+from shdprep.derivatives.status import read_statuses
 from shdprep.errors import NoInputError, UsageError
+from shdprep.execution.folders import prepare_folders, run_scratch
+from shdprep.execution.limits import available_cores, available_memory_gb, limit_threads
+from shdprep.execution.locks import report_in_turn
+from shdprep.execution.logs import new_run_name
+from shdprep.execution.participants import run_participants
+from shdprep.execution.plugins import read_plugin
+from shdprep.execution.processes import stopping_on_signals
 from shdprep.reports.group import write_group_report
 from shdprep.reports.methods import write_citation
-from shdprep.reports.participant import write_participant_report
 from shdprep.settings import Settings
 from shdprep.workflows.resources import needs_of
 
@@ -38,14 +37,14 @@ def run(settings: Settings) -> int:
             return _rebuild_reports(settings)
         _check_shared_inputs(settings)
         if settings.boilerplate_only:
-            return _write_boilerplate(settings, _find(settings, scratch))
+            return _write_boilerplate(settings, selected_scans(settings, scratch))
         if settings.analysis_level == "group":
-            from shdprep.cli.group import run_group
+            from shdprep.execution.group import run_group
 
-            scans = _find(replace(settings, skip_bids_validation=True), scratch).scans
+            scans = selected_scans(replace(settings, skip_bids_validation=True), scratch).scans
             _record(settings, name)
             return run_group(scans, settings, name, plugin.within(cores, memory_gb), cores)
-        inventory = _find(settings, scratch)
+        inventory = selected_scans(settings, scratch)
         if not all(scan.preprocessed for scan in inventory.scans):
             LOG.warning("%s", UNPROCESSED)
         _record(settings, name)
@@ -55,33 +54,6 @@ def run(settings: Settings) -> int:
 def _record(settings: Settings, name: str) -> None:
     describe_dataset(settings.output_dir, settings.bids_dir)
     save_settings(settings.output_dir / "logs" / f"{name}_settings.json", settings)
-
-
-def _find(settings: Settings, scratch: Path) -> Inventory:
-    selection = Selection(settings.participant_label, settings.session_label, _filters(settings))
-    inventory = find_scans(
-        settings.bids_dir,
-        selection,
-        scratch,
-        kind=settings.input_type,
-        validate=not settings.skip_bids_validation,
-        database=settings.bids_database_dir,
-    )
-    if settings.mask:
-        return replace(inventory, scans=with_masks(inventory.scans, settings.mask))
-    return inventory
-
-
-def _filters(settings: Settings) -> tuple[tuple[str, object], ...]:
-    if not settings.bids_filter_file:
-        return ()
-    query = read_json(settings.bids_filter_file).get("dwi")
-    if not isinstance(query, dict):
-        raise UsageError(
-            f'{settings.bids_filter_file} has no "dwi" query. Write one such as '
-            '{"dwi": {"acquisition": "fast"}}.'
-        )
-    return tuple(query.items())
 
 
 def _check_shared_inputs(settings: Settings) -> None:
@@ -123,5 +95,5 @@ def _rebuild_reports(settings: Settings) -> int:
         write_group_report(settings.output_dir)
     else:
         for participant in settings.participant_label or sorted(known):
-            write_participant_report(settings.output_dir, participant)
+            report_in_turn(settings.output_dir, participant)
     return 0

@@ -37,10 +37,10 @@ def _simulate(
 ) -> int:
     import numpy as np
 
-    from shdprep.datasets.raw import write_raw_description, write_raw_scan
     from shdprep.datasets.text import read_json
-    from shdprep.training.acquisition import even_table
-    from shdprep.training.phantom import simulate_head
+    from shdprep.derivatives.raw import write_raw_description, write_raw_scan
+    from shdprep.simulation.acquisition import even_table
+    from shdprep.simulation.phantom import simulate_head
 
     description = bids_dir / "dataset_description.json"
     ours = description.exists() and read_json(description).get("Name") == NAME

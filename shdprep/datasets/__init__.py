@@ -1,1 +1,1 @@
-"""Finding and reading scans in each layout, and naming and writing derivatives."""
+"""Finding and reading input in each layout."""

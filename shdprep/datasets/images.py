@@ -1,4 +1,4 @@
-"""NIfTI images, read and written a volume at a time.
+"""NIfTI images, read a volume at a time.
 
 In memory every image is in its closest RAS order, so nothing depends on how it was stored.
 """
@@ -9,7 +9,6 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from io import BytesIO
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +21,7 @@ from scipy import ndimage
 
 from shdprep.arrays import BoolArray, FloatArray
 from shdprep.datasets.text import require_content
-from shdprep.dmri.grid import unmask, voxel_sizes
+from shdprep.dmri.grid import voxel_sizes
 from shdprep.errors import BadDataError
 
 MOST_VOXELS = 2**26
@@ -153,22 +152,3 @@ def read_mask(path: Path, grid: Grid) -> BoolArray:
 def read_voxels(path: Path, mask: BoolArray) -> FloatArray:
     """The mask's voxels of an image on the mask's grid, shape (voxels, volumes)."""
     return np.column_stack([volume[mask].astype(np.float32) for volume in Image(path).volumes()])
-
-
-def write_image(path: Path, values: FloatArray, mask: BoolArray, grid: Grid) -> None:
-    """Write mask voxels, shape (voxels,) or (voxels, volumes), as .nii.gz on the stored grid."""
-    header = nib.Nifti1Header()
-    header.set_data_dtype(values.dtype)
-    header.set_data_shape(grid.stored_shape + values.shape[1:])
-    header.set_qform(grid.stored_affine, grid.space_code or 1)
-    header.set_sform(grid.stored_affine, grid.space_code or 1)
-    header.set_xyzt_units("mm")
-    start = BytesIO()
-    header.write_to(start)
-    # Floats do not repeat and the background is one long run, so only runs are worth seeking.
-    packer = zlib.compressobj(1, wbits=31, strategy=zlib.Z_RLE)
-    with path.open("wb") as stream:
-        stream.write(packer.compress(start.getvalue().ljust(header.get_data_offset(), b"\0")))
-        for column in values.reshape(len(values), -1).T:
-            stream.write(packer.compress(grid.to_stored(unmask(column, mask)).tobytes("F")))
-        stream.write(packer.flush())

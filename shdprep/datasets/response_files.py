@@ -1,4 +1,4 @@
-"""Responses as the text files that MRtrix3 reads and writes."""
+"""Reading responses from the text files that MRtrix3 writes."""
 
 import re
 from collections.abc import Mapping
@@ -12,14 +12,6 @@ from shdprep.dmri.gradients import describe_shells, matching_shells
 from shdprep.dmri.responses import RESPONSE_LMAX, TISSUES, Responses
 from shdprep.errors import BadDataError, NoInputError
 from shdprep.sphere.harmonics import resized
-from shdprep.storage import write_text
-
-
-def write_responses(paths: Mapping[str, Path], responses: Responses) -> None:
-    shells = ",".join(f"{bvalue:.0f}" for bvalue in responses.bvals)
-    for tissue in TISSUES:
-        rows = [" ".join(f"{value:.9g}" for value in row) for row in getattr(responses, tissue)]
-        write_text(paths[tissue], "\n".join([f"# Shells: {shells}", *rows, ""]))
 
 
 def read_responses(paths: Mapping[str, Path]) -> Responses:

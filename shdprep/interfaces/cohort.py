@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 from nipype.interfaces.base import Directory, File, TraitedSpec, traits
 
-from shdprep.datasets.cohorts import Cohort, Member
-from shdprep.datasets.derivatives import sidecar_of
 from shdprep.datasets.loading import load_scan
-from shdprep.datasets.response_files import read_responses, write_responses
-from shdprep.datasets.status import checksum
+from shdprep.datasets.response_files import read_responses
 from shdprep.datasets.text import read_json
+from shdprep.derivatives.cohorts import Cohort, Member
+from shdprep.derivatives.names import sidecar_of
+from shdprep.derivatives.responses import write_responses
+from shdprep.derivatives.status import checksum
 from shdprep.dmri.responses import Responses, mean_responses
 from shdprep.errors import BadDataError, naming
 from shdprep.interfaces.base import (
@@ -25,13 +26,13 @@ from shdprep.interfaces.base import (
     needed_object,
     save_work_file,
 )
+from shdprep.nn.inputs import TrainingScan
 from shdprep.nn.model import new_model
 from shdprep.nn.modelfile import load_model, save_model
 from shdprep.progress import Progress
 from shdprep.reports.training import write_loss_curve
 from shdprep.storage import write_json
 from shdprep.training.options import TrainingOptions
-from shdprep.training.patches import TrainingScan
 from shdprep.training.selfsupervised import train
 
 

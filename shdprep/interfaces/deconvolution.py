@@ -6,10 +6,10 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 
 from shdprep.dmri.bias import estimate_bias
 from shdprep.interfaces.base import Step, StepInputs, needed_file, needed_object
+from shdprep.nn.inputs import TrainingScan
 from shdprep.nn.modelfile import load_model, save_model
 from shdprep.progress import Progress
 from shdprep.training.options import TrainingOptions
-from shdprep.training.patches import TrainingScan
 from shdprep.training.selfsupervised import train
 
 

@@ -5,13 +5,13 @@ from pathlib import Path
 
 from nipype.interfaces.base import File, TraitedSpec, traits
 
-from shdprep.datasets.tractograms import write_tractogram
+from shdprep.derivatives.tractograms import write_tractogram
 from shdprep.dmri.peaks import find_peaks
-from shdprep.dmri.streamlines import Batch, TractogramSummary
-from shdprep.dmri.tracking import TrackingOptions, track
 from shdprep.interfaces.base import Step, StepInputs, needed_file, needed_object
 from shdprep.progress import Progress
 from shdprep.sphere.harmonics import coefficient_count
+from shdprep.tractography.streamlines import Batch, TractogramSummary
+from shdprep.tractography.tracking import TrackingOptions, track
 
 
 class _FodfInputs(StepInputs):

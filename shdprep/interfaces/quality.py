@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from nipype.interfaces.base import File, TraitedSpec, traits
 
-from shdprep.datasets.derivatives import Derivatives
 from shdprep.datasets.scans import UNPROCESSED
+from shdprep.derivatives.names import Derivatives
 from shdprep.dmri.grid import voxel_sizes
 from shdprep.dmri.quality import Residuals, crossing_share, measure_residuals, range_warnings
 from shdprep.dmri.responses import TISSUES, forward_matrix

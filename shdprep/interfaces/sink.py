@@ -9,18 +9,18 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 
 from shdprep import __version__
 from shdprep.arrays import FloatArray
-from shdprep.datasets.derivatives import Derivatives, sidecar_of, source_uri
-from shdprep.datasets.images import write_image
-from shdprep.datasets.response_files import write_responses
 from shdprep.datasets.scans import Scan
-from shdprep.datasets.sidecars import peak_metadata, sh_metadata, tracking_metadata
-from shdprep.datasets.status import checksum
-from shdprep.dmri.tracking import TrackingOptions
+from shdprep.derivatives.images import write_image
+from shdprep.derivatives.names import Derivatives, sidecar_of, source_uri
+from shdprep.derivatives.responses import write_responses
+from shdprep.derivatives.sidecars import peak_metadata, sh_metadata, tracking_metadata
+from shdprep.derivatives.status import checksum
 from shdprep.interfaces.base import Step, needed_file, needed_object
 from shdprep.interfaces.quality import ResultInputs
 from shdprep.settings import Settings
 from shdprep.sphere.harmonics import coefficient_count
 from shdprep.storage import atomic, copy_file, write_json
+from shdprep.tractography.tracking import TrackingOptions
 
 Sidecars = dict[Path, dict[str, Any]]
 

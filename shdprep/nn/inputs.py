@@ -26,3 +26,17 @@ def interpolate(
 ) -> NetworkInput:
     fit = fit_shells(table)
     return NetworkInput(fit.apply(signal), mask, table, fit, responses, noise)
+
+
+@dataclass(frozen=True)
+class TrainingScan:
+    """A B0-normalised scan. `signal`, shape (voxels, volumes), may be mapped from a file."""
+
+    signal: FloatArray
+    mask: BoolArray
+    table: GradientTable
+    responses: Responses
+    noise: Noise
+
+    def network_input(self) -> NetworkInput:
+        return interpolate(self.signal, self.mask, self.table, self.responses, self.noise)

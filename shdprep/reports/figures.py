@@ -15,17 +15,17 @@ from matplotlib.figure import Figure
 from scipy import ndimage
 
 from shdprep.arrays import BoolArray, FloatArray, IntArray
-from shdprep.datasets.derivatives import Derivatives
 from shdprep.datasets.loading import Conformed
+from shdprep.derivatives.names import Derivatives
 from shdprep.dmri.grid import nearest_rotation, voxel_index, voxel_sizes
 from shdprep.dmri.quality import SECOND_PEAK, Residuals
 from shdprep.dmri.responses import Responses
-from shdprep.dmri.streamlines import TractogramSummary
 from shdprep.reports import canvas, plots
 from shdprep.reports.glyphs import draw_glyphs
 from shdprep.sphere.directions import unit
 from shdprep.sphere.harmonics import ROOT_4PI
 from shdprep.storage import write_bytes
+from shdprep.tractography.streamlines import TractogramSummary
 
 LOG = logging.getLogger("shdprep")
 CLOSE_UP = (19, 10)  # voxels across and up

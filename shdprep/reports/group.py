@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from shdprep.datasets.scans import entities
-from shdprep.datasets.status import SKIPPED, STARTED, Status, read_statuses
+from shdprep.derivatives.status import SKIPPED, STARTED, Status, read_statuses
 from shdprep.dmri.gradients import shell_labels
 from shdprep.reports.outliers import MEASURES, rank_outliers
 from shdprep.reports.pages import write_page, write_table

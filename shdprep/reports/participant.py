@@ -3,10 +3,10 @@
 from pathlib import Path
 from typing import Any
 
-from shdprep.datasets.derivatives import Derivatives
 from shdprep.datasets.loading import WRONG_TABLE
-from shdprep.datasets.status import DONE, SKIPPED, Status, lock_for, read_statuses
 from shdprep.datasets.text import read_json
+from shdprep.derivatives.names import Derivatives
+from shdprep.derivatives.status import DONE, SKIPPED, Status, read_statuses
 from shdprep.errors import ShdprepError
 from shdprep.reports.methods import numbered
 from shdprep.reports.pages import write_page
@@ -62,10 +62,9 @@ FIGURES = (
 
 
 def write_participant_report(root: Path, participant: str) -> None:
-    with lock_for(root / f"sub-{participant}" / "log" / "report"):
-        scans = [_describe(root, status) for status in read_statuses(root, participant)]
-        content = {"label": participant, "scans": scans, "warnings": _gather_warnings(scans)}
-        write_page(root / f"sub-{participant}.html", "participant.html", **content)
+    scans = [_describe(root, status) for status in read_statuses(root, participant)]
+    content = {"label": participant, "scans": scans, "warnings": _gather_warnings(scans)}
+    write_page(root / f"sub-{participant}.html", "participant.html", **content)
 
 
 def gradient_verdict(quality: dict[str, Any]) -> str:

@@ -1,1 +1,1 @@
-"""Simulation, losses and training loops."""
+"""Losses and training loops."""

@@ -8,25 +8,10 @@ from numpy.random import Generator
 from shdprep.arrays import BoolArray, FloatArray, IntArray
 from shdprep.dmri.gradients import GradientTable, matching_shells
 from shdprep.dmri.grid import voxel_index
-from shdprep.dmri.noise import Noise
-from shdprep.dmri.responses import Responses, forward_matrix
-from shdprep.nn.inputs import NetworkInput, interpolate
+from shdprep.dmri.responses import forward_matrix
+from shdprep.nn.inputs import NetworkInput, TrainingScan, interpolate
 
 Box = tuple[slice, ...]
-
-
-@dataclass(frozen=True)
-class TrainingScan:
-    """A B0-normalised scan. `signal`, shape (voxels, volumes), may be mapped from a file."""
-
-    signal: FloatArray
-    mask: BoolArray
-    table: GradientTable
-    responses: Responses
-    noise: Noise
-
-    def network_input(self) -> NetworkInput:
-        return interpolate(self.signal, self.mask, self.table, self.responses, self.noise)
 
 
 @dataclass(frozen=True)

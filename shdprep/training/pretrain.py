@@ -18,8 +18,8 @@ from shdprep.allocator import reuse_freed_memory
 from shdprep.arrays import FloatArray
 from shdprep.nn.compact import CompactNetwork
 from shdprep.nn.model import Model
+from shdprep.simulation.examples import random_example
 from shdprep.training.checkpoints import load_checkpoint, save_checkpoint
-from shdprep.training.examples import random_example
 from shdprep.training.optimisers import learning_rate, new_optimiser
 from shdprep.training.supervised_loss import supervised_loss
 

@@ -8,11 +8,11 @@ from numpy.random import Generator
 
 from shdprep.arrays import BoolArray
 from shdprep.errors import BadDataError
+from shdprep.nn.inputs import TrainingScan
 from shdprep.training.options import TrainingOptions
 from shdprep.training.patches import (
     Box,
     Patch,
-    TrainingScan,
     cut_patch,
     hide_directions,
     input_volumes,

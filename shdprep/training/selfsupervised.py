@@ -14,6 +14,7 @@ from torch import Tensor
 
 from shdprep.dmri.grid import face_neighbours
 from shdprep.errors import BadDataError
+from shdprep.nn.inputs import TrainingScan
 from shdprep.nn.kernels import as_tensor
 from shdprep.nn.model import Model, find_device
 from shdprep.nn.paper import PaperNetwork
@@ -21,7 +22,7 @@ from shdprep.training.checkpoints import load_checkpoint, save_checkpoint
 from shdprep.training.losses import published_loss, reconstruction
 from shdprep.training.optimisers import learning_rate, new_optimiser
 from shdprep.training.options import LossWeights, TrainingOptions
-from shdprep.training.patches import Patch, TrainingScan
+from shdprep.training.patches import Patch
 from shdprep.training.sampler import PatchSampler
 
 LOG = logging.getLogger("shdprep")

@@ -7,10 +7,10 @@ from torch import Tensor
 from shdprep.dmri.responses import forward_matrix
 from shdprep.nn.kernels import as_tensor
 from shdprep.nn.protocol import whitening
+from shdprep.simulation.examples import Example
+from shdprep.simulation.microstructure import BRAIN_TAPER, LMAX
 from shdprep.sphere.harmonics import ROOT_4PI, degrees
-from shdprep.training.examples import Example
 from shdprep.training.losses import sampling_matrix
-from shdprep.training.microstructure import BRAIN_TAPER, LMAX
 
 EARLIER_STAGES = 0.2
 FIDELITY_WEIGHT = 2.5

@@ -3,9 +3,9 @@
 from nipype.pipeline.engine import Node
 from niworkflows.engine.workflows import LiterateWorkflow
 
-from shdprep.dmri.tracking import TrackingOptions
 from shdprep.interfaces.fibres import Peaks, Track
 from shdprep.settings import Settings
+from shdprep.tractography.tracking import TrackingOptions
 from shdprep.workflows.resources import Needs
 from shdprep.workflows.wiring import ports, same
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from nipype.pipeline.engine import Node, Workflow
 
-from shdprep.datasets.cohorts import Cohort
+from shdprep.derivatives.cohorts import Cohort
 from shdprep.interfaces.cohort import AverageResponses, TrainCohort, UnpackScans
 from shdprep.settings import Settings
 from shdprep.training.options import (

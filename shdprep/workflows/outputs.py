@@ -3,12 +3,12 @@
 from nipype.pipeline.engine import Node
 from niworkflows.engine.workflows import LiterateWorkflow
 
-from shdprep.datasets.derivatives import Derivatives
 from shdprep.datasets.scans import Scan
-from shdprep.dmri.tracking import TrackingOptions
+from shdprep.derivatives.names import Derivatives
 from shdprep.interfaces.quality import Figures, Quality
 from shdprep.interfaces.sink import WriteDerivatives
 from shdprep.settings import Settings
+from shdprep.tractography.tracking import TrackingOptions
 from shdprep.workflows.resources import Needs
 from shdprep.workflows.wiring import ports, same
 

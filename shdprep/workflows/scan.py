@@ -4,9 +4,9 @@ from niworkflows.engine.workflows import LiterateWorkflow
 
 from shdprep import __version__
 from shdprep.datasets.scans import UNPROCESSED, Scan
-from shdprep.dmri.tracking import TrackingOptions
 from shdprep.nn.model import Model
 from shdprep.settings import Settings
+from shdprep.tractography.tracking import TrackingOptions
 from shdprep.workflows.deconvolution import init_deconvolution_wf
 from shdprep.workflows.fibres import init_fibres_wf
 from shdprep.workflows.outputs import init_outputs_wf

@@ -4,10 +4,10 @@ import json
 import numpy as np
 import pytest
 
-from shdprep.datasets.raw import write_raw_scan
+from shdprep.derivatives.raw import write_raw_scan
 from shdprep.nn.modelfile import load_model
-from shdprep.training.acquisition import even_table
-from shdprep.training.phantom import simulate_head
+from shdprep.simulation.acquisition import even_table
+from shdprep.simulation.phantom import simulate_head
 from tests.support import AFFINE, TABLE, head, make_dataset, only, read_image
 
 QUICK = ["--streamlines", 0]

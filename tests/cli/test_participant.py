@@ -12,7 +12,7 @@ import pytest
 
 from shdprep.cli.config import parse_settings
 from shdprep.data import SHIPPED_MODEL
-from shdprep.datasets.raw import write_raw_scan
+from shdprep.derivatives.raw import write_raw_scan
 from shdprep.dmri.peaks import find_peaks
 from shdprep.nn.model import Model
 from shdprep.nn.modelfile import load_model, save_model

@@ -10,8 +10,8 @@ import pytest
 from nibabel import orientations
 from scipy.spatial.transform import Rotation
 
-from shdprep.datasets.images import write_image
 from shdprep.datasets.loading import load_scan
+from shdprep.derivatives.images import write_image
 from shdprep.dmri.dhollander import estimate_responses
 from shdprep.errors import BadDataError, NoInputError
 from tests.support import AFFINE, TABLE, head, mrtrix, needs_mrtrix, read_image, save_image, scan_at

@@ -10,8 +10,8 @@ from shdprep.dmri.grid import face_neighbours
 from shdprep.dmri.mask import brain_mask
 from shdprep.dmri.noise import estimate_noise
 from shdprep.dmri.quality import range_warnings
-from shdprep.training.acquisition import even_table
-from shdprep.training.phantom import simulate_head
+from shdprep.simulation.acquisition import even_table
+from shdprep.simulation.phantom import simulate_head
 from tests.support import TABLE, head
 
 

@@ -4,9 +4,9 @@ import pytest
 from shdprep.dmri.gradients import conform_table
 from shdprep.dmri.interpolation import fit_shells
 from shdprep.errors import BadDataError
+from shdprep.simulation.acquisition import even_table, shell_table
 from shdprep.sphere.directions import repelled, unit
 from shdprep.sphere.harmonics import harmonics
-from shdprep.training.acquisition import even_table, shell_table
 
 CLEAN = even_table([1000, 2000], 20)
 B0 = (CLEAN.shell == 0)[:, None]

@@ -4,8 +4,8 @@ from functools import cache
 import numpy as np
 import pytest
 
-from shdprep.datasets.images import write_image
 from shdprep.datasets.loading import load_scan
+from shdprep.derivatives.images import write_image
 from shdprep.dmri.coherence import axis_changes, check_gradients
 from shdprep.dmri.dhollander import estimate_responses
 from shdprep.dmri.gradients import fsl_frame

@@ -8,10 +8,10 @@ from shdprep.datasets.text import read_numbers
 from shdprep.dmri.gradients import conform_table
 from shdprep.dmri.peaks import find_peaks
 from shdprep.errors import BadDataError
+from shdprep.simulation.acquisition import even_table, shell_table
+from shdprep.simulation.anatomy import Population, fill_in
+from shdprep.simulation.phantom import scan_anatomy
 from shdprep.sphere.harmonics import ROOT_4PI, harmonics
-from shdprep.training.acquisition import even_table, shell_table
-from shdprep.training.anatomy import Population, fill_in
-from shdprep.training.phantom import scan_anatomy
 from tests.support import SHARED, TABLE, angles, needs_shared, network_input, scan_at
 
 X, OBLIQUE = np.array([1.0, 0, 0]), np.array([0.34, 0.94, 0])

@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from shdprep.datasets.raw import write_raw_description, write_raw_scan
-from shdprep.datasets.status import FAILED, Status, write_status
+from shdprep.derivatives.raw import write_raw_description, write_raw_scan
+from shdprep.derivatives.status import FAILED, Status, write_status
 from shdprep.interfaces import quality
 from shdprep.reports.glyphs import draw_glyphs
+from shdprep.simulation.phantom import simulate_head
 from shdprep.sphere.harmonics import harmonics
-from shdprep.training.phantom import simulate_head
 from tests.support import AFFINE, TABLE, needs
 
 HOSTILE = "=1+1\t<script>console.error('ran')</script>\n<img src=x>"

@@ -11,13 +11,13 @@ from shdprep.errors import BadDataError
 from shdprep.nn.compact import CompactNetwork
 from shdprep.nn.model import Model
 from shdprep.nn.paper import PaperNetwork
+from shdprep.simulation.acquisition import even_table
+from shdprep.simulation.anatomy import Population, fill_in, random_anatomy
+from shdprep.simulation.microstructure import Fibre, Tissues, render, true_responses
+from shdprep.simulation.phantom import simulate_crossing, simulate_head
 from shdprep.training import losses, pretrain, selfsupervised
-from shdprep.training.acquisition import even_table
-from shdprep.training.anatomy import Population, fill_in, random_anatomy
-from shdprep.training.microstructure import Fibre, Tissues, render, true_responses
 from shdprep.training.options import LossWeights, TrainingOptions
 from shdprep.training.patches import cut_patch, input_volumes
-from shdprep.training.phantom import simulate_crossing, simulate_head
 from shdprep.training.selfsupervised import train
 from tests.support import TABLE, angles, head, network_input
 

@@ -11,11 +11,11 @@ from shdprep.dmri.gradients import GradientTable
 from shdprep.dmri.grid import face_neighbours
 from shdprep.dmri.noise import estimate_noise
 from shdprep.dmri.responses import Responses
+from shdprep.nn.inputs import TrainingScan
+from shdprep.simulation.acquisition import add_noise
+from shdprep.simulation.anatomy import SUBVOXELS, Anatomy, Population, fill_in, sample_points
+from shdprep.simulation.microstructure import render, true_responses, typical_tissues
 from shdprep.sphere.directions import unit
-from shdprep.training.acquisition import add_noise
-from shdprep.training.anatomy import SUBVOXELS, Anatomy, Population, fill_in, sample_points
-from shdprep.training.microstructure import render, true_responses, typical_tissues
-from shdprep.training.patches import TrainingScan
 
 B0_SIGNAL = 1000.0
 

@@ -10,9 +10,9 @@ from shdprep.dmri.grid import face_neighbours
 from shdprep.dmri.interpolation import fit_shells
 from shdprep.dmri.noise import estimate_noise
 from shdprep.nn.inputs import NetworkInput
-from shdprep.training.acquisition import add_artefacts, add_noise, random_table
-from shdprep.training.anatomy import random_anatomy, sample_points, smooth_field
-from shdprep.training.microstructure import (
+from shdprep.simulation.acquisition import add_artefacts, add_noise, random_table
+from shdprep.simulation.anatomy import random_anatomy, sample_points, smooth_field
+from shdprep.simulation.microstructure import (
     BRAIN_TAPER,
     TAPER,
     estimated_responses,

@@ -5,10 +5,10 @@ from trx import trx_file_memmap
 
 from shdprep.datasets.images import Grid
 from shdprep.datasets.response_files import responses_for
-from shdprep.datasets.tractograms import write_tractogram
-from shdprep.dmri.streamlines import Batch
+from shdprep.derivatives.tractograms import write_tractogram
 from shdprep.errors import BadDataError, StorageError
 from shdprep.storage import atomic
+from shdprep.tractography.streamlines import Batch
 
 GRID = Grid((9, 8, 7), np.array([[0, -2.0, 0.3, 5], [1.5, 0, 0, -9], [0, 0.2, 3, 1], [0, 0, 0, 1]]))
 

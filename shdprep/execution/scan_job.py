@@ -9,16 +9,17 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from shdprep.cli.logs import log_to_console, log_to_file
-from shdprep.cli.plugins import Plugin
-from shdprep.datasets import status as statuses
-from shdprep.datasets.derivatives import Derivatives
 from shdprep.datasets.loading import Acquisition, is_auxiliary, open_scan
 from shdprep.datasets.response_files import response_sets, responses_for
 from shdprep.datasets.scans import Scan
-from shdprep.datasets.status import Status
+from shdprep.derivatives import status as statuses
+from shdprep.derivatives.names import Derivatives
+from shdprep.derivatives.status import Status
 from shdprep.dmri.gradients import describe_shells, matching_shells
 from shdprep.errors import BadDataError, ShdprepError
+from shdprep.execution.locks import sole_writer
+from shdprep.execution.logs import log_to_console, log_to_file
+from shdprep.execution.plugins import Plugin
 from shdprep.settings import Settings
 from shdprep.storage import storage_error, write_text
 from shdprep.workflows.resources import needs_of
@@ -50,7 +51,7 @@ def run_scan(job: ScanJob) -> Status:
     source = job.scan.source
     log_to_console(verbose=bool(job.settings.verbose), source=source)
     try:
-        with log_to_file(job.outputs.log(job.run), source), statuses.sole_writer(job.outputs):
+        with log_to_file(job.outputs.log(job.run), source), sole_writer(job.outputs):
             try:
                 status = _process(job)
             except Exception as error:

@@ -9,10 +9,10 @@ import numpy as np
 
 from shdprep.arrays import BoolArray, FloatArray
 from shdprep.dmri.grid import chunks, voxel_index, voxel_sizes
-from shdprep.dmri.propagation import Field, Rules, track_batch
-from shdprep.dmri.streamlines import Batch
 from shdprep.sphere.directions import spiral
 from shdprep.sphere.harmonics import harmonics, lmax_of
+from shdprep.tractography.propagation import Field, Rules, track_batch
+from shdprep.tractography.streamlines import Batch
 
 AXES = 512
 FULL_SCALE = 5.0  # the amplitude of the highest one-byte level

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from shdprep.datasets.derivatives import Derivatives, response_paths
 from shdprep.datasets.response_files import read_responses
 from shdprep.datasets.scans import Scan
-from shdprep.datasets.status import DONE, read_status
+from shdprep.derivatives.names import Derivatives, response_paths
+from shdprep.derivatives.status import DONE, read_status
 from shdprep.dmri.gradients import matching_shells, shell_labels
 
 

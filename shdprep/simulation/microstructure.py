@@ -10,6 +10,7 @@ from scipy.sparse import csr_matrix
 from shdprep.arrays import FloatArray
 from shdprep.dmri.gradients import GradientTable
 from shdprep.dmri.responses import RESPONSE_LMAX, Responses, disc_shaped
+from shdprep.simulation.anatomy import Anatomy, Population
 from shdprep.sphere.directions import unit
 from shdprep.sphere.harmonics import (
     ROOT_4PI,
@@ -18,7 +19,6 @@ from shdprep.sphere.harmonics import (
     harmonics,
     zonal_harmonics,
 )
-from shdprep.training.anatomy import Anatomy, Population
 
 LMAX = 12
 # Just enough blur that a single fibre, cut at LMAX, has no ringing to speak of.

@@ -7,17 +7,17 @@ from collections.abc import Iterator
 from contextlib import suppress
 from itertools import chain, takewhile
 
-from shdprep.cli.limits import PARENT_GB, limit_threads, plan_lanes
-from shdprep.cli.plugins import Plugin
-from shdprep.cli.processes import Lanes
-from shdprep.cli.scan_job import ScanJob, run_scan
-from shdprep.datasets.derivatives import Derivatives
 from shdprep.datasets.layouts import Inventory
 from shdprep.datasets.scans import entities
-from shdprep.datasets.status import DONE, FAILED, SKIPPED, Status, failure, write_status
+from shdprep.derivatives.names import Derivatives
+from shdprep.derivatives.status import DONE, FAILED, SKIPPED, Status, failure, write_status
 from shdprep.errors import ShdprepError
+from shdprep.execution.limits import PARENT_GB, limit_threads, plan_lanes
+from shdprep.execution.locks import report_in_turn
+from shdprep.execution.plugins import Plugin
+from shdprep.execution.processes import Lanes
+from shdprep.execution.scan_job import ScanJob, run_scan
 from shdprep.reports.methods import write_citation
-from shdprep.reports.participant import write_participant_report
 from shdprep.settings import Settings
 from shdprep.workflows.resources import needs_of
 
@@ -56,7 +56,7 @@ def run_participants(
             if status.state == DONE and states[DONE] == 1:
                 write_citation(settings.output_dir, status.methods)
             if not remaining[participant]:
-                write_participant_report(settings.output_dir, participant)
+                report_in_turn(settings.output_dir, participant)
         except (ShdprepError, OSError) as error:
             failed.append(Status(f"the report of sub-{participant}", FAILED, str(error), 74))
     return _summarise(states, failed, remaining.total())

@@ -4,14 +4,14 @@ import logging
 import shutil
 from dataclasses import replace
 
-from shdprep.cli.logs import log_to_file
-from shdprep.cli.plugins import Plugin
-from shdprep.cli.scan_job import work_folder
-from shdprep.datasets.cohorts import Cohort, gather_cohorts
 from shdprep.datasets.scans import Scan
-from shdprep.datasets.status import lock_for
+from shdprep.derivatives.cohorts import Cohort, gather_cohorts
 from shdprep.dmri.gradients import describe_shells, matching_shells
 from shdprep.errors import BadDataError, NoInputError, UsageError
+from shdprep.execution.locks import lock_for
+from shdprep.execution.logs import log_to_file
+from shdprep.execution.plugins import Plugin
+from shdprep.execution.scan_job import work_folder
 from shdprep.nn.modelfile import load_model
 from shdprep.reports.group import write_group_report
 from shdprep.settings import Settings

@@ -3,13 +3,9 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from shdprep import __version__
 from shdprep.datasets.layouts import series_folder
 from shdprep.datasets.scans import entities
 from shdprep.dmri.responses import TISSUES
-from shdprep.storage import write_json, write_text
-
-BIDS_IGNORED = ("*.html", "logs/", "log/", "figures/", "group/", "*_response.*", "*_quality.json")
 
 
 @dataclass(frozen=True)
@@ -76,16 +72,3 @@ def sidecar_of(path: Path) -> Path:
 def source_uri(path: Path, bids_dir: Path) -> str:
     inside = path.is_relative_to(bids_dir)
     return f"bids:source:{path.relative_to(bids_dir).as_posix()}" if inside else path.as_uri()
-
-
-def describe_dataset(root: Path, bids_dir: Path) -> None:
-    description = {
-        "Name": "shdprep: fibre orientations and tractography",
-        "BIDSVersion": "1.10.0",
-        "DatasetType": "derivative",
-        "GeneratedBy": [{"Name": "shdprep", "Version": __version__}],
-        "DatasetLinks": {"source": bids_dir.as_uri()},
-    }
-    write_json(root / "dataset_description.json", description)
-    if not (root / ".bidsignore").exists():
-        write_text(root / ".bidsignore", "\n".join([*BIDS_IGNORED, ""]))

@@ -2,18 +2,15 @@
 
 import hashlib
 import json
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
-from filelock import FileLock
-
 from shdprep import __version__
-from shdprep.datasets.derivatives import Derivatives
 from shdprep.datasets.text import read_json
+from shdprep.derivatives.names import Derivatives
 from shdprep.errors import ShdprepError
-from shdprep.storage import PARTIAL_SUFFIX, write_json
+from shdprep.storage import write_json
 
 FORMAT_VERSION = 1
 DONE, STARTED, FAILED, SKIPPED = "done", "started", "failed", "skipped"
@@ -70,21 +67,3 @@ def fingerprint(files: Iterable[Path], settings: object) -> str:
     """By content, so that copying a dataset or touching its files redoes nothing."""
     described = [__version__, settings, [checksum(path) for path in files]]
     return hashlib.sha256(json.dumps(described, sort_keys=True).encode()).hexdigest()
-
-
-def lock_for(path: Path) -> FileLock:
-    """A lock that the system releases when its holder dies."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    return FileLock(path.with_name(f".{path.stem}.lock"), mode=0o666)
-
-
-@contextmanager
-def sole_writer(outputs: Derivatives) -> Iterator[None]:
-    """Wait for any other job on this scan, and clear away what a killed one left half written."""
-    with lock_for(outputs.status):
-        for path in outputs.participant_folder.rglob(f".{outputs.source}_*{PARTIAL_SUFFIX}"):
-            rest = path.name.removeprefix(f".{outputs.source}_")
-            # Another scan's name may begin with this one's.
-            if rest.startswith(("model-", "desc-", "tract-", "quality.", "status.")):
-                path.unlink(missing_ok=True)
-        yield

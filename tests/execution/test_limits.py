@@ -2,8 +2,8 @@ import os
 
 import pytest
 
-from shdprep.cli import limits
-from shdprep.cli.limits import Plan, plan_lanes
+from shdprep.execution import limits
+from shdprep.execution.limits import Plan, plan_lanes
 
 
 @pytest.fixture

@@ -5,8 +5,9 @@ from pathlib import Path
 import numpy as np
 
 from shdprep.arrays import FloatArray
-from shdprep.datasets.images import Grid, write_image
+from shdprep.datasets.images import Grid
 from shdprep.datasets.layouts import series_folder
+from shdprep.derivatives.images import write_image
 from shdprep.dmri.gradients import GradientTable, fsl_frame
 from shdprep.storage import atomic, write_json, write_text
 

@@ -1,17 +1,12 @@
-"""Peaks and tracking."""
-
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from shdprep.dmri.peaks import find_peaks
-from shdprep.dmri.streamlines import TractogramSummary
-from shdprep.dmri.tracking import TrackingOptions, track
 from shdprep.sphere.directions import unit
-from shdprep.sphere.harmonics import degrees, harmonics
-from tests.support import AFFINE, angles, head, mrtrix, needs_mrtrix, read_image, save_image
-
-TAPER = np.exp(-0.008 * degrees(12) * (degrees(12) + 1))
+from shdprep.sphere.harmonics import harmonics
+from shdprep.tractography.streamlines import TractogramSummary
+from shdprep.tractography.tracking import TrackingOptions, track
+from tests.support import AFFINE, TAPER, angles, head
 
 
 def lines_of(fodf, mask, affine=AFFINE, count=300, seed=0, threads=1, **options):
@@ -31,24 +26,6 @@ def ring():
     tangents = unit(np.column_stack([-y, x + 1e-9, 0 * x]))
     fodf = (harmonics(tangents, 12) * TAPER).reshape(24, 24, 7, -1).astype("f4")
     return fodf, (np.abs(np.hypot(x, y) - 16) < 5).reshape(24, 24, 7)
-
-
-@needs_mrtrix
-def test_peaks_equal_sh2peaks(tmp_path):
-    rng = np.random.default_rng(0)
-    frames = Rotation.random(200, rng=rng).as_matrix()
-    second = unit(frames[:, 1] + rng.uniform(0, 0.8, (200, 1)) * frames[:, 0])
-    fodf = (harmonics(frames[:, 0], 12) + 0.6 * harmonics(second, 12)) * TAPER
-    mrtrix("sh2peaks", save_image(tmp_path / "f.nii", fodf[:, None, None]), tmp_path / "p.nii")
-    theirs, ours = read_image(tmp_path / "p.nii").reshape(-1, 3, 3)[:, :2], find_peaks(fodf)[:, :2]
-    # From its 60 starting points, sh2peaks now and then misses a sharp peak.
-    both = np.linalg.norm(theirs[:, 1], axis=1) > 1
-    assert both.mean() > 0.9
-    assert angles(ours, theirs)[both].max() < 0.5
-    np.testing.assert_allclose(
-        *(np.linalg.norm(p[both], axis=2) for p in (ours, theirs)), rtol=0.01
-    )
-    assert angles(ours, np.stack([frames[:, 0], second], axis=1)).max() < 1.5
 
 
 def test_one_seed_gives_one_tractogram_on_any_number_of_threads():

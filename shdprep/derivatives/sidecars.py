@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from shdprep.dmri.streamlines import TractogramSummary
-from shdprep.dmri.tracking import TrackingOptions
+from shdprep.tractography.streamlines import TractogramSummary
+from shdprep.tractography.tracking import TrackingOptions
 
 DESCRIPTIONS = {
     "wm": "White-matter fibre orientation distribution",

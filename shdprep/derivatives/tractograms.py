@@ -13,7 +13,7 @@ from nibabel.streamlines import Field, LazyTractogram, TrkFile
 
 from shdprep.datasets.images import Grid
 from shdprep.dmri.grid import voxel_sizes
-from shdprep.dmri.streamlines import Batch
+from shdprep.tractography.streamlines import Batch
 
 TCK_HEADER_BYTES = 128
 

@@ -1,0 +1,1 @@
+"""Naming and writing results: images, tractograms, tables and sidecars."""

@@ -1,0 +1,1 @@
+"""Running scans: resources, worker processes, locks, logs and plugins."""

@@ -1,0 +1,1 @@
+"""Anatomy, microstructure and the scanner, simulated."""

@@ -1,0 +1,1 @@
+"""Tissue constraints, seeding, propagation and weights."""
