@@ -2,6 +2,10 @@
 
 from typing import Any
 
+from shdprep import __version__
+from shdprep.datasets.scans import Scan
+from shdprep.derivatives.names import source_uri
+from shdprep.settings import Settings
 from shdprep.tractography.streamlines import TractogramSummary
 from shdprep.tractography.tracking import TrackingOptions
 
@@ -43,7 +47,7 @@ def tracking_metadata(options: TrackingOptions, summary: TractogramSummary) -> d
         "Count": summary.count,
         "Seeding": {"Source": "white-matter fraction", "MinimumFraction": options.seed_white},
         "Propagation": {
-            "Method": "deterministic" if options.deterministic else "probabilistic",
+            "Method": options.method,
             "StepSize": summary.step_mm,
             "MaximumAngle": options.max_angle,
             "TurnSpread": options.turn_spread,
@@ -58,4 +62,12 @@ def tracking_metadata(options: TrackingOptions, summary: TractogramSummary) -> d
             "MaximumLength": options.max_length_mm,
             "MaximumWhiteMatterFractionAtEnds": options.deep_white,
         },
+    }
+
+
+def provenance(scan: Scan, settings: Settings) -> dict[str, Any]:
+    return {
+        "Sources": [source_uri(path, settings.bids_dir) for path in scan.files],
+        "SoftwareVersion": __version__,
+        "Settings": settings.affecting_results() | {"responses": settings.responses},
     }

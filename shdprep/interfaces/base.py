@@ -7,12 +7,12 @@ import time
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from nipype.interfaces.base import BaseInterfaceInputSpec, File, SimpleInterface, traits
 from threadpoolctl import threadpool_limits
 
 from shdprep.allocator import reuse_freed_memory
 from shdprep.errors import ShdprepError
+from shdprep.interfaces.workfiles import Content, load_work_file, save_work_file
 from shdprep.storage import storage_error
 
 LOG = logging.getLogger("shdprep")
@@ -41,10 +41,11 @@ class Step(SimpleInterface):
     def work(self) -> None:
         raise NotImplementedError
 
-    def load(self, name: str) -> Any:
-        """The content of an input file, or None if that input is not connected."""
-        path = getattr(self.inputs, name)
-        return load_work_file(Path(path)) if path else None
+    def load(self, name: str, kind: type[Content]) -> Content:
+        return load_work_file(Path(getattr(self.inputs, name)), kind)
+
+    def load_if_given(self, name: str, kind: type[Content]) -> Content | None:
+        return self.load(name, kind) if getattr(self.inputs, name) else None
 
     def store(self, **outputs: object) -> None:
         for name, content in outputs.items():
@@ -65,21 +66,3 @@ class Step(SimpleInterface):
             raise
         LOG.info("%s took %.1f s", self.title, time.perf_counter() - started)
         return runtime
-
-
-def save_work_file(stem: Path, content: object) -> Path:
-    """Arrays are kept uncompressed, so that they can be mapped."""
-    is_array = isinstance(content, np.ndarray)
-    path = stem.with_suffix(".npy" if is_array else ".pickle")
-    with path.open("wb") as stream:
-        if isinstance(content, np.ndarray):
-            np.save(stream, content)
-        else:
-            pickle.dump(content, stream)
-    return path
-
-
-def load_work_file(path: Path) -> Any:
-    if path.suffix == ".npy":
-        return np.asarray(np.load(path, mmap_mode="c"))
-    return pickle.loads(path.read_bytes())

@@ -18,14 +18,8 @@ from shdprep.derivatives.responses import write_responses
 from shdprep.derivatives.status import checksum
 from shdprep.dmri.responses import Responses, mean_responses
 from shdprep.errors import BadDataError, naming
-from shdprep.interfaces.base import (
-    Step,
-    StepInputs,
-    load_work_file,
-    needed_file,
-    needed_object,
-    save_work_file,
-)
+from shdprep.interfaces.base import Step, StepInputs, needed_file, needed_object
+from shdprep.interfaces.workfiles import load_work_file, save_work_file
 from shdprep.nn.inputs import TrainingScan
 from shdprep.nn.model import new_model
 from shdprep.nn.modelfile import load_model, save_model
@@ -84,7 +78,7 @@ class UnpackScans(Step):
         self._results["scans"] = []
         for member in members:
             folder = Path(self.inputs.store) / f"{member.scan.source}-{member.fingerprint[:12]}"
-            if not (folder / "whole").exists():
+            if not (folder / "unpacked").exists():
                 self._unpack(member, folder)
             self._results["scans"].append(str(folder))
             progress(1 / len(members))
@@ -104,7 +98,7 @@ class UnpackScans(Step):
         folder.mkdir(parents=True, exist_ok=True)
         save_work_file(folder / "signal", (signal / b0).astype(np.float16))
         save_work_file(folder / "rest", (conformed.mask, conformed.table, noise))
-        (folder / "whole").touch()
+        (folder / "unpacked").touch()
 
 
 class _StoredScans(Sequence[TrainingScan]):
@@ -116,9 +110,9 @@ class _StoredScans(Sequence[TrainingScan]):
 
     def __getitem__(self, index: Any) -> Any:
         folder = Path(self.folders[index])
-        mask, table, noise = load_work_file(folder / "rest.pickle")
+        mask, table, noise = load_work_file(folder / "rest.work", tuple)
         return TrainingScan(
-            load_work_file(folder / "signal.npy"), mask, table, self.responses, noise
+            load_work_file(folder / "signal.work", np.ndarray), mask, table, self.responses, noise
         )
 
 
@@ -149,7 +143,7 @@ class TrainCohort(Step):
         with naming(f"cohort {cohort.label}"):
             model, curve = train(
                 replace(start, shells=cohort.input_shells),
-                _StoredScans(inputs.scans, self.load("responses")),
+                _StoredScans(inputs.scans, self.load("responses", Responses)),
                 inputs.options,
                 checkpoint=Path(inputs.store) / f"{cohort.label}.checkpoint",
                 identity=hashlib.sha256(identity.encode()).hexdigest(),

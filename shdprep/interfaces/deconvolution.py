@@ -2,11 +2,15 @@
 
 from pathlib import Path
 
+import numpy as np
 from nipype.interfaces.base import File, TraitedSpec, traits
 
+from shdprep.datasets.loading import Conformed
 from shdprep.dmri.bias import estimate_bias
+from shdprep.dmri.tissues import Tissues
 from shdprep.interfaces.base import Step, StepInputs, needed_file, needed_object
-from shdprep.nn.inputs import TrainingScan
+from shdprep.interfaces.preparation import Normalised
+from shdprep.nn.inputs import NetworkInput, TrainingScan
 from shdprep.nn.modelfile import load_model, save_model
 from shdprep.progress import Progress
 from shdprep.training.options import TrainingOptions
@@ -30,7 +34,9 @@ class Adapt(Step):
     input_spec, output_spec = _AdaptInputs, _AdaptOutputs
 
     def work(self) -> None:
-        signal, conformed, normalised = map(self.load, ("signal", "conformed", "normalised"))
+        signal = self.load("signal", np.ndarray)
+        conformed = self.load("conformed", Conformed)
+        normalised = self.load("normalised", Normalised)
         scan = TrainingScan(
             signal, conformed.mask, conformed.table, normalised.responses, normalised.noise
         )
@@ -59,13 +65,13 @@ class Deconvolve(Step):
     def work(self) -> None:
         inputs, model = self.inputs, load_model(Path(self.inputs.model))
         tissues = model.predict(
-            self.load("network_input"),
+            self.load("network_input", NetworkInput),
             device=inputs.device,
             precision=inputs.precision,
             threads=inputs.num_threads,
             progress=Progress(self.title),
         )
-        self.store(tissues=tissues)
+        self.store(tissues=Tissues(tissues))
         self._results["precision"] = model.precision(inputs.device, inputs.precision)
 
 
@@ -83,5 +89,5 @@ class BiasField(Step):
     input_spec, output_spec = _BiasInputs, _BiasOutputs
 
     def work(self) -> None:
-        amounts = self.load("tissues")[:, [0, -2, -1]]
-        self.store(bias=estimate_bias(amounts, self.load("conformed").mask))
+        amounts = self.load("tissues", Tissues).amounts
+        self.store(bias=estimate_bias(amounts, self.load("conformed", Conformed).mask))

@@ -3,13 +3,15 @@
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
 from nipype.interfaces.base import File, TraitedSpec, traits
 
+from shdprep.datasets.loading import Conformed
 from shdprep.derivatives.tractograms import write_tractogram
 from shdprep.dmri.peaks import find_peaks
+from shdprep.dmri.tissues import Tissues
 from shdprep.interfaces.base import Step, StepInputs, needed_file, needed_object
 from shdprep.progress import Progress
-from shdprep.sphere.harmonics import coefficient_count
 from shdprep.tractography.streamlines import Batch, TractogramSummary
 from shdprep.tractography.tracking import TrackingOptions, track
 
@@ -28,7 +30,7 @@ class Peaks(Step):
     input_spec, output_spec = _FodfInputs, _PeaksOutputs
 
     def work(self) -> None:
-        self.store(peaks=find_peaks(self.load("tissues")[:, : coefficient_count(self.inputs.lmax)]))
+        self.store(peaks=find_peaks(self.load("tissues", Tissues).fodf_to(self.inputs.lmax)))
 
 
 class _TrackInputs(_FodfInputs):
@@ -50,7 +52,7 @@ class Track(Step):
     input_spec, output_spec = _TrackInputs, _TrackOutputs
 
     def work(self) -> None:
-        grid = self.load("conformed").grid
+        grid = self.load("conformed", Conformed).grid
         summary = TractogramSummary(self.inputs.options.step_mm(grid.affine))
         path = Path.cwd() / f"tractogram.{self.inputs.extension}"
         write_tractogram(path, summary.watch(self._batches()), grid)
@@ -58,11 +60,15 @@ class Track(Step):
         self._results["tractogram"] = str(path)
 
     def _batches(self) -> Iterator[Batch]:
-        inputs, conformed, progress = self.inputs, self.load("conformed"), Progress(self.title)
-        tissues = self.load("tissues") / self.load("bias")[:, None]
+        inputs, conformed, progress = (
+            self.inputs,
+            self.load("conformed", Conformed),
+            Progress(self.title),
+        )
+        tissues = self.load("tissues", Tissues).without_bias(self.load("bias", np.ndarray))
         for batch in track(
-            tissues[:, : coefficient_count(inputs.lmax)],
-            tissues[:, -2:].sum(1),
+            tissues.fodf_to(inputs.lmax),
+            tissues.gm + tissues.csf,
             conformed.mask,
             conformed.grid.affine,
             count=inputs.count,

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 from nipype.interfaces.base import Directory, File, TraitedSpec, traits
 
-from shdprep.datasets.loading import load_scan
+from shdprep.datasets.loading import Conformed, load_scan
 from shdprep.datasets.response_files import responses_for
 from shdprep.datasets.scans import Scan
-from shdprep.dmri.dhollander import estimate_responses
+from shdprep.dmri.dhollander import ResponseEstimate, estimate_responses
 from shdprep.dmri.gradients import matching_shells
 from shdprep.dmri.noise import Noise
 from shdprep.dmri.responses import Responses
@@ -67,9 +67,11 @@ class Dhollander(Step):
     input_spec, output_spec = _DhollanderInputs, _DhollanderOutputs
 
     def work(self) -> None:
-        conformed = self.load("conformed")
+        conformed = self.load("conformed", Conformed)
         with naming(self.inputs.scan.image):
-            estimate = estimate_responses(self.load("signal"), conformed.table, conformed.mask)
+            estimate = estimate_responses(
+                self.load("signal", np.ndarray), conformed.table, conformed.mask
+            )
         self.store(estimate=estimate)
 
 
@@ -88,13 +90,16 @@ class Normalise(Step):
     input_spec, output_spec = _NormaliseInputs, _NormaliseOutputs
 
     def work(self) -> None:
-        conformed, responses = self.load("conformed"), self.load("estimate").responses
+        conformed, responses = (
+            self.load("conformed", Conformed),
+            self.load("estimate", ResponseEstimate).responses,
+        )
         b0 = responses.wm_b0
         if self.inputs.responses_dir:
             responses = responses_for(Path(self.inputs.responses_dir), conformed.table.shell_bvals)
         noise = replace(conformed.noise, sigma=conformed.noise.sigma / b0)
         normalised = Normalised(responses.normalised(), noise)
-        self.store(signal=self.load("signal") / np.float32(b0), normalised=normalised)
+        self.store(signal=self.load("signal", np.ndarray) / np.float32(b0), normalised=normalised)
 
 
 class _InterpolateInputs(_SignalInputs):
@@ -111,7 +116,9 @@ class Interpolate(Step):
     input_spec, output_spec = _InterpolateInputs, _InterpolateOutputs
 
     def work(self) -> None:
-        conformed, normalised, signal = map(self.load, ("conformed", "normalised", "signal"))
+        conformed = self.load("conformed", Conformed)
+        normalised = self.load("normalised", Normalised)
+        signal = self.load("signal", np.ndarray)
         table, responses = conformed.table, normalised.responses
         shells = matching_shells(tuple(self.inputs.shells) or table.shell_bvals, table.shell_bvals)
         if shells is not None and len(shells) < len(table.counts):

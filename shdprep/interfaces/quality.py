@@ -6,14 +6,18 @@ from typing import Any
 import numpy as np
 from nipype.interfaces.base import File, TraitedSpec, traits
 
+from shdprep.datasets.loading import Conformed
 from shdprep.datasets.scans import UNPROCESSED
 from shdprep.derivatives.names import Derivatives
+from shdprep.dmri.dhollander import ResponseEstimate
 from shdprep.dmri.grid import voxel_sizes
 from shdprep.dmri.quality import Residuals, crossing_share, measure_residuals, range_warnings
 from shdprep.dmri.responses import TISSUES, forward_matrix
+from shdprep.dmri.tissues import Tissues
 from shdprep.interfaces.base import LOG, Step, StepInputs, needed_file, needed_object
+from shdprep.interfaces.preparation import Normalised
 from shdprep.reports.figures import ScanResults, draw_figures
-from shdprep.sphere.harmonics import lmax_of
+from shdprep.tractography.streamlines import TractogramSummary
 
 FORMAT_VERSION = 1
 
@@ -44,11 +48,13 @@ class Quality(Step):
     input_spec, output_spec = _QualityInputs, _QualityOutputs
 
     def work(self) -> None:
-        conformed, normalised, tissues = map(self.load, ("conformed", "normalised", "tissues"))
+        conformed = self.load("conformed", Conformed)
+        normalised = self.load("normalised", Normalised)
+        tissues = self.load("tissues", Tissues)
         table, sigma = conformed.table, normalised.noise.sigma
-        forward = forward_matrix(table, normalised.responses, lmax_of(tissues.shape[1] - 2))
+        forward = forward_matrix(table, normalised.responses, tissues.lmax)
         residuals = measure_residuals(
-            self.load("signal"), tissues, forward, table, conformed.mask, sigma
+            self.load("signal", np.ndarray), tissues.stacked, forward, table, conformed.mask, sigma
         )
         quality = self._figures(residuals)
         quality["Warnings"] = self._warnings(quality)
@@ -58,10 +64,16 @@ class Quality(Step):
         self.store(quality=quality, residuals=residuals)
 
     def _figures(self, residuals: Residuals) -> dict[str, Any]:
-        conformed, noise = self.load("conformed"), self.load("normalised").noise
-        table, check, summary = conformed.table, conformed.check, self.load("summary")
-        amounts = self.load("tissues")[:, [0, -2, -1]].astype(float)
-        fractions = amounts / np.maximum(amounts.sum(1, keepdims=True), 1e-9)
+        conformed, noise = (
+            self.load("conformed", Conformed),
+            self.load("normalised", Normalised).noise,
+        )
+        table, check, summary = (
+            conformed.table,
+            conformed.check,
+            self.load_if_given("summary", TractogramSummary),
+        )
+        fractions = self.load("tissues", Tissues).fractions
         millilitres = abs(np.linalg.det(conformed.grid.affine)) / 1000
         return {
             "FormatVersion": FORMAT_VERSION,
@@ -75,8 +87,8 @@ class Quality(Step):
             "TissueVolumes": dict(
                 zip(TISSUES, (millilitres * fractions.sum(0)).tolist(), strict=True)
             ),
-            "CrossingShare": crossing_share(self.load("peaks"), fractions[:, 0] > 0.5),
-            "BiasRange": np.quantile(self.load("bias"), [0.01, 0.99]).tolist(),
+            "CrossingShare": crossing_share(self.load("peaks", np.ndarray), fractions[:, 0] > 0.5),
+            "BiasRange": np.quantile(self.load("bias", np.ndarray), [0.01, 0.99]).tolist(),
             "GradientCheck": {
                 "Checked": check is not None,
                 "BestAxes": check.best if check else None,
@@ -89,8 +101,12 @@ class Quality(Step):
         }
 
     def _warnings(self, quality: dict[str, Any]) -> list[str]:
-        conformed, asked = self.load("conformed"), self.inputs.streamlines
-        warnings = conformed.warnings + self.load("estimate").warnings + list(self.inputs.warnings)
+        conformed, asked = self.load("conformed", Conformed), self.inputs.streamlines
+        warnings = (
+            conformed.warnings
+            + self.load("estimate", ResponseEstimate).warnings
+            + list(self.inputs.warnings)
+        )
         warnings += range_warnings(conformed.table, np.array(quality["VoxelSize"]), quality["SNR"])
         if quality["OutlyingVolumes"]:
             listed = ", ".join(map(str, quality["OutlyingVolumes"]))
@@ -119,14 +135,14 @@ class Figures(Step):
 
     def work(self) -> None:
         results = ScanResults(
-            scan=self.load("conformed"),
-            labels=self.load("estimate").labels,
-            responses=self.load("normalised").responses,
-            tissues=self.load("tissues"),
-            bias=self.load("bias"),
-            peaks=self.load("peaks"),
-            residuals=self.load("residuals"),
-            tracks=self.load("summary"),
+            scan=self.load("conformed", Conformed),
+            labels=self.load("estimate", ResponseEstimate).labels,
+            responses=self.load("normalised", Normalised).responses,
+            tissues=self.load("tissues", Tissues),
+            bias=self.load("bias", np.ndarray),
+            peaks=self.load("peaks", np.ndarray),
+            residuals=self.load("residuals", Residuals),
+            tracks=self.load_if_given("summary", TractogramSummary),
         )
         drawn = draw_figures(results, self.inputs.outputs)
         self._results["written"] = [*self.inputs.written, *map(str, drawn)]

@@ -7,27 +7,29 @@ from typing import Any
 import numpy as np
 from nipype.interfaces.base import File, TraitedSpec, traits
 
-from shdprep import __version__
 from shdprep.arrays import FloatArray
-from shdprep.datasets.scans import Scan
+from shdprep.datasets.loading import Conformed
 from shdprep.derivatives.images import write_image
-from shdprep.derivatives.names import Derivatives, sidecar_of, source_uri
+from shdprep.derivatives.names import Derivatives, sidecar_of
 from shdprep.derivatives.responses import write_responses
 from shdprep.derivatives.sidecars import peak_metadata, sh_metadata, tracking_metadata
 from shdprep.derivatives.status import checksum
+from shdprep.dmri.dhollander import ResponseEstimate
+from shdprep.dmri.tissues import Tissues
 from shdprep.interfaces.base import Step, needed_file, needed_object
 from shdprep.interfaces.quality import ResultInputs
-from shdprep.settings import Settings
-from shdprep.sphere.harmonics import coefficient_count
 from shdprep.storage import atomic, copy_file, write_json
+from shdprep.tractography.streamlines import TractogramSummary
 from shdprep.tractography.tracking import TrackingOptions
 
 Sidecars = dict[Path, dict[str, Any]]
 
 
 class _SinkInputs(ResultInputs):
-    scan = needed_object(Scan)
-    settings = needed_object(Settings)
+    outputs = needed_object(Derivatives)
+    provenance = traits.Dict(mandatory=True, desc="the sources and settings, for every sidecar")
+    own_responses = traits.Bool(mandatory=True, desc="whether the scan's own were applied")
+    model_name = traits.Str(desc="of the model's file; without it, the model was adapted")
     options = needed_object(TrackingOptions)
     model = needed_file("the model that was applied")
     quality = needed_file("the quality figures")
@@ -45,17 +47,20 @@ class WriteDerivatives(Step):
     input_spec, output_spec = _SinkInputs, _SinkOutputs
 
     def work(self) -> None:
-        outputs = Derivatives(self.inputs.settings.output_dir, self.inputs.scan.source)
+        outputs = self.inputs.outputs
         sidecars = self._images(outputs) | self._responses(outputs) | self._copies(outputs)
         provenance = self._provenance(outputs)
         for path, metadata in sidecars.items():
             write_json(sidecar_of(path), metadata | provenance)
-        write_json(outputs.quality, self.load("quality"))
+        write_json(outputs.quality, self.load("quality", dict))
         written = [*sidecars, *map(sidecar_of, sidecars), outputs.quality]
         self._results["written"] = list(map(str, written))
 
     def _images(self, outputs: Derivatives) -> Sidecars:
-        conformed, tissues, bias, peaks = map(self.load, ("conformed", "tissues", "bias", "peaks"))
+        conformed = self.load("conformed", Conformed)
+        tissues = self.load("tissues", Tissues)
+        bias = self.load("bias", np.ndarray)
+        peaks = self.load("peaks", np.ndarray)
         peaks = np.where(peaks.any(2, keepdims=True), peaks, np.float32("nan"))
         mask_metadata = {"Type": "Brain", "Description": "The voxels that were deconvolved"}
         images: list[tuple[Path, FloatArray, dict[str, Any]]] = [
@@ -64,9 +69,9 @@ class WriteDerivatives(Step):
             (outputs.dwimap("bias"), bias, {"Description": "The field that normalised maps lack"}),
         ]
         for normalised in (False, True):
-            values = tissues / bias[:, None] if normalised else tissues
-            fodf = values[:, : coefficient_count(self.inputs.lmax)]
-            for name, part in (("wm", fodf), ("gm", values[:, -2]), ("csf", values[:, -1])):
+            values = tissues.without_bias(bias) if normalised else tissues
+            fodf = values.fodf_to(self.inputs.lmax)
+            for name, part in (("wm", fodf), ("gm", values.gm), ("csf", values.csf)):
                 metadata = sh_metadata(name, self.inputs.lmax, normalised=normalised)
                 images.append((outputs.dwimap(name, normalised=normalised), part, metadata))
 
@@ -80,35 +85,37 @@ class WriteDerivatives(Step):
 
     def _responses(self, outputs: Derivatives) -> Sidecars:
         """The scan's own, even when others were applied: the group level averages these."""
-        responses = self.load("estimate").responses.scaled(self.load("conformed").unit)
+        responses = self.load("estimate", ResponseEstimate).responses.scaled(
+            self.load("conformed", Conformed).unit
+        )
         write_responses(outputs.responses, responses)
         metadata = {
             "Description": "Zonal harmonics of the scan's own response, one row a shell",
             "Shells": responses.bvals.tolist(),
-            "Applied": self.inputs.settings.responses is None,
+            "Applied": self.inputs.own_responses,
         }
         return dict.fromkeys(outputs.responses.values(), metadata)
 
     def _copies(self, outputs: Derivatives) -> Sidecars:
-        inputs, settings = self.inputs, self.inputs.settings
+        inputs = self.inputs
         sidecars: Sidecars = {}
         if inputs.tractogram:
-            path = outputs.tractogram(settings.tracking, settings.tractogram_format)
+            path = outputs.tractogram(inputs.options.method, Path(inputs.tractogram).suffix[1:])
             copy_file(Path(inputs.tractogram), path)
-            sidecars[path] = tracking_metadata(inputs.options, self.load("summary"))
-        if settings.adapts:
+            sidecars[path] = tracking_metadata(
+                inputs.options, self.load("summary", TractogramSummary)
+            )
+        if not inputs.model_name:
             copy_file(Path(inputs.model), outputs.model)
             sidecars[outputs.model] = {"Description": "The model after adaptation to this scan"}
         return sidecars
 
     def _provenance(self, outputs: Derivatives) -> dict[str, Any]:
-        inputs, settings, quality = self.inputs, self.inputs.settings, self.load("quality")
+        inputs, quality = self.inputs, self.load("quality", dict)
         return {
-            "Sources": [source_uri(path, settings.bids_dir) for path in inputs.scan.files],
-            "SoftwareVersion": __version__,
-            "Settings": settings.affecting_results() | {"responses": settings.responses},
+            **inputs.provenance,
             "Model": {
-                "Name": (outputs.model if settings.adapts else settings.model_file).name,
+                "Name": inputs.model_name or outputs.model.name,
                 "SHA256": checksum(Path(inputs.model)),
                 "Precision": inputs.precision,
             },

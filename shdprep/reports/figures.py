@@ -20,6 +20,7 @@ from shdprep.derivatives.names import Derivatives
 from shdprep.dmri.grid import nearest_rotation, voxel_index, voxel_sizes
 from shdprep.dmri.quality import SECOND_PEAK, Residuals
 from shdprep.dmri.responses import Responses
+from shdprep.dmri.tissues import Tissues
 from shdprep.reports import canvas, plots
 from shdprep.reports.glyphs import draw_glyphs
 from shdprep.sphere.directions import unit
@@ -37,7 +38,7 @@ class ScanResults:
     scan: Conformed
     labels: IntArray
     responses: Responses
-    tissues: FloatArray
+    tissues: Tissues
     bias: FloatArray
     peaks: FloatArray
     residuals: Residuals
@@ -77,7 +78,7 @@ def draw_figures(results: ScanResults, outputs: Derivatives) -> list[Path]:
         "mask": lambda: _mask(results),
         "responses": lambda: plots.plot_responses(results.responses),
         "tissues": lambda: results.slices(
-            ROOT_4PI * results.tissues[:, [-1, -2, 0]] / results.bias[:, None]
+            ROOT_4PI * results.tissues.amounts[:, ::-1] / results.bias[:, None]
         ),
         "directions": lambda: _directions(results),
         "glyphs": lambda: _close_up(results),
@@ -153,14 +154,14 @@ def _close_up(results: ScanResults) -> Figure:
     rows = np.take(results.rows, index, plane.normal)[corner[0] :, corner[1] :][
         : CLOSE_UP[0], : CLOSE_UP[1]
     ]
-    fodf = results.tissues[rows, :-2] * ((rows >= 0) / results.bias[rows])[..., None]
+    fodf = results.tissues.fodf[rows] * ((rows >= 0) / results.bias[rows])[..., None]
     figure, (locator, panel) = canvas.dark_figure([1, 3.6], 4.8)
     scale = np.quantile(np.linalg.norm(results.peaks[rows, 0], axis=-1) / results.bias[rows], 0.9)
     draw_glyphs(panel, fodf, frame, scale=max(0.4 * scale, 0.1))
     canvas.mark_sides(panel, plane)
     sizes = voxel_sizes(results.scan.grid.affine)[plane.axes]
     white = canvas.Cut(plane, int(index)).of(
-        results.on_grid(results.tissues[:, :1] / results.bias[:, None])
+        results.on_grid(results.tissues.fodf[:, :1] / results.bias[:, None])
     )
     locator.imshow(white[..., 0], cmap="gray", origin="lower", aspect=sizes[1] / sizes[0])
     box = corner - 0.5 + np.array([[0, 0], [1, 0], [1, 1], [0, 1], [0, 0]]) * rows.shape

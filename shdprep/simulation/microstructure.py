@@ -50,7 +50,7 @@ class Fibre:
 
 
 @dataclass(frozen=True)
-class Tissues:
+class Microstructure:
     """One brain's typical fibre, and its GM and CSF signal in each shell over WM's at b=0."""
 
     fibre: Fibre
@@ -58,17 +58,17 @@ class Tissues:
     csf: FloatArray
 
 
-def typical_tissues(bvals: FloatArray) -> Tissues:
+def typical_tissues(bvals: FloatArray) -> Microstructure:
     b = bvals / 1000
-    return Tissues(Fibre(), 1.1 * np.exp(-b) + 0.3 * np.exp(-0.4 * b), 3 * np.exp(-3 * b))
+    return Microstructure(Fibre(), 1.1 * np.exp(-b) + 0.3 * np.exp(-0.4 * b), 3 * np.exp(-3 * b))
 
 
-def true_responses(tissues: Tissues, bvals: FloatArray) -> Responses:
+def true_responses(tissues: Microstructure, bvals: FloatArray) -> Responses:
     wm = tissues.fibre.kernel(bvals)[:, : RESPONSE_LMAX // 2 + 1]
     return Responses(bvals, wm, ROOT_4PI * tissues.gm[:, None], ROOT_4PI * tissues.csf[:, None])
 
 
-def random_tissues(bvals: FloatArray, rng: Generator) -> Tissues:
+def random_tissues(bvals: FloatArray, rng: Generator) -> Microstructure:
     b = bvals / 1000
     fibre = Fibre(*rng.uniform([0.25, 1.7, 1.4, 0.3, 0], [0.78, 2.5, 2.1, 0.75, 0.02]))
     if rng.random() < 0.4:
@@ -76,11 +76,11 @@ def random_tissues(bvals: FloatArray, rng: Generator) -> Tissues:
     slow, fast_rate, slow_rate = rng.uniform([0.1, 0.75, 0.25], [0.35, 1.25, 0.6])
     gm = (1 - slow) * np.exp(-b * fast_rate) + slow * np.exp(-b * slow_rate)
     csf = np.exp(-b * rng.uniform(2.6, 3.3))
-    return Tissues(fibre, rng.uniform(1.05, 1.9) * gm, rng.uniform(2, 4.8) * csf)
+    return Microstructure(fibre, rng.uniform(1.05, 1.9) * gm, rng.uniform(2, 4.8) * csf)
 
 
 def estimated_responses(
-    tissues: Tissues, bvals: FloatArray, floor: float, error: float, rng: Generator
+    tissues: Microstructure, bvals: FloatArray, floor: float, error: float, rng: Generator
 ) -> Responses:
     """Responses as they are estimated: from the best voxels, on the noise floor, and a bit off."""
     fibre = replace(
@@ -102,7 +102,7 @@ def estimated_responses(
 
 def render(
     anatomy: Anatomy,
-    tissues: Tissues,
+    tissues: Microstructure,
     table: GradientTable,
     responses: Responses,
     rng: Generator,

@@ -36,6 +36,10 @@ class TrackingOptions:
     min_voxels: float = 5.0
     max_length_mm: float = 250.0
 
+    @property
+    def method(self) -> str:
+        return "deterministic" if self.deterministic else "probabilistic"
+
     def step_mm(self, affine: FloatArray) -> float:
         return self.step_voxels * float(voxel_sizes(affine).min())
 

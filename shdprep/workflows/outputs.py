@@ -5,6 +5,7 @@ from niworkflows.engine.workflows import LiterateWorkflow
 
 from shdprep.datasets.scans import Scan
 from shdprep.derivatives.names import Derivatives
+from shdprep.derivatives.sidecars import provenance
 from shdprep.interfaces.quality import Figures, Quality
 from shdprep.interfaces.sink import WriteDerivatives
 from shdprep.settings import Settings
@@ -28,12 +29,17 @@ def init_outputs_wf(
     outputnode = ports("outputnode", "written")
     size = {"mem_gb": needs.fodf_gb, "n_procs": needs.threads}
     quality = Node(Quality(streamlines=settings.streamlines, warnings=warnings), "quality", **size)
-    sink = Node(
-        WriteDerivatives(scan=scan, settings=settings, options=options, lmax=lmax), "sink", **size
+    outputs = Derivatives(settings.output_dir, scan.source)
+    writer = WriteDerivatives(
+        outputs=outputs,
+        provenance=provenance(scan, settings),
+        own_responses=settings.responses is None,
+        model_name="" if settings.adapts else settings.model_file.name,
+        options=options,
+        lmax=lmax,
     )
-    figures = Node(
-        Figures(outputs=Derivatives(settings.output_dir, scan.source)), "figures", **size
-    )
+    sink = Node(writer, "sink", **size)
+    figures = Node(Figures(outputs=outputs), "figures", **size)
     workflow.connect([
         (inputnode, quality, same(*RESULTS, "signal")),
         (inputnode, sink, same(*RESULTS, "model", "precision", "tractogram")),

@@ -13,7 +13,7 @@ from shdprep.nn.model import Model
 from shdprep.nn.paper import PaperNetwork
 from shdprep.simulation.acquisition import even_table
 from shdprep.simulation.anatomy import Population, fill_in, random_anatomy
-from shdprep.simulation.microstructure import Fibre, Tissues, render, true_responses
+from shdprep.simulation.microstructure import Fibre, Microstructure, render, true_responses
 from shdprep.simulation.phantom import simulate_crossing, simulate_head
 from shdprep.training import losses, pretrain, selfsupervised
 from shdprep.training.options import LossWeights, TrainingOptions
@@ -47,7 +47,7 @@ def dying_after_a_checkpoint(module, monkeypatch, step):
 def test_a_simulated_stick_has_the_textbook_signal():
     axis = np.array([0.6, 0, 0.8])
     anatomy = fill_in([Population(np.ones((1, 8)), np.tile(axis, (1, 8, 1)), 0)], np.zeros((1, 8)))
-    tissues = Tissues(Fibre(stick=1, axial=2), np.ones(2), np.ones(2))
+    tissues = Microstructure(Fibre(stick=1, axial=2), np.ones(2), np.ones(2))
     responses, rng = true_responses(tissues, TABLE.shell_bvals), np.random.default_rng(0)
     signal, truth = render(anatomy, tissues, TABLE, responses, rng, variation=0)
     np.testing.assert_allclose(signal[0], np.exp(-2 * (TABLE.directions @ axis) ** 2), atol=0.012)
