@@ -42,7 +42,8 @@ class Settings:
     skip_bids_validation: bool = False
     input_type: str | None = None
     mask: Path | None = None
-    b0_threshold: float = 50.0
+    b0_threshold: float | None = None
+    join_series: bool = False
     fix_gradients: bool = False
 
     model: Path | None = None

@@ -2,51 +2,13 @@
 
 import argparse
 import math
-import os
 import re
-import sys
-from collections.abc import Callable
-from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
 from shdprep import __version__
-from shdprep.errors import UsageError
+from shdprep.cli.arguments import Add, Parser, absolute_path, number
+from shdprep.cli.input_options import input_options
 from shdprep.settings import Settings
-
-
-class Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        self.exit(UsageError.exit_code, f"{self.prog}: {message}\nSee {self.prog} --help.\n")
-
-
-def absolute_path(text: str) -> Path:
-    """Links are not followed: a DataLad file's name is in the link."""
-    return Path(os.path.abspath(os.path.expanduser(text)))
-
-
-def number(kind: type, lowest: float, highest: float = sys.maxsize) -> Callable[[str], Any]:
-    def convert(text: str) -> Any:
-        try:
-            value = kind(text)
-        except ValueError:
-            value = math.nan
-        if not lowest <= value <= highest:
-            noun = "a whole number" if kind is int else "a number"
-            limit = f" to {highest:g}" if highest < sys.maxsize else " up"
-            raise argparse.ArgumentTypeError(f"{text!r} is not {noun} from {lowest:g}{limit}")
-        return value
-
-    return convert
-
-
-def _label(prefix: str) -> Callable[[str], str]:
-    def convert(text: str) -> str:
-        label = text.removeprefix(prefix)
-        if not re.fullmatch(r"[\w+]+", label):
-            raise argparse.ArgumentTypeError(f"{text!r} is not a label of letters and digits")
-        return label
-
-    return convert
 
 
 def _megabytes(text: str) -> int:
@@ -71,7 +33,7 @@ def build_parser() -> Parser:
     parser.add_argument("analysis_level", choices=["participant", "group"])
     parser.add_argument("--version", action="version", version=f"shdprep {__version__}")
     sections = {
-        "input": _input_options,
+        "input": input_options,
         "deconvolution": _deconvolution_options,
         "tractography": _tractography_options,
         "training (group level; the rate and the weights also serve --adapt-*)": _training_options,
@@ -80,9 +42,6 @@ def build_parser() -> Parser:
     for title, add_options in sections.items():
         add_options(_adder(parser.add_argument_group(title)))
     return parser
-
-
-Add = Callable[..., None]
 
 
 def _adder(group: argparse._ArgumentGroup) -> Add:
@@ -97,19 +56,6 @@ def _adder(group: argparse._ArgumentGroup) -> Add:
         group.add_argument(*names, dest=field, help=description, **options)
 
     return add
-
-
-def _input_options(add: Add) -> None:
-    file, labels = {"type": absolute_path, "metavar": "FILE"}, {"nargs": "+", "metavar": "LABEL"}
-    add("--participant-label", "with or without sub-", type=_label("sub-"), **labels)
-    add("--session-label", "with or without ses-", type=_label("ses-"), **labels)
-    add("--bids-filter-file", 'a PyBIDS query, as JSON under the key "dwi"', **file)
-    add("--bids-database-dir", "a PyBIDS index to use", type=absolute_path, metavar="DIR")
-    add("--skip-bids-validation --skip-bids-validator", "do not run the BIDS validator")
-    add("--input-type", "detected if not given", choices=["bids", "qsiprep", "hcpya", "ukb"])
-    add("--mask", "a brain mask, or a folder of them", type=absolute_path, metavar="PATH")
-    add("--b0-threshold", "the highest b that counts as 0", type=number(float, 0), metavar="B")
-    add("--fix-gradients", "swap or flip the table's axes where that fits the brain clearly better")
 
 
 def _deconvolution_options(add: Add) -> None:

@@ -3,8 +3,8 @@
 import sys
 from pathlib import Path
 
+from shdprep.cli.arguments import Parser, absolute_path, number
 from shdprep.cli.main import exit_code_of
-from shdprep.cli.parser import Parser, absolute_path, number
 
 
 def main(arguments: list[str] | None = None) -> int:

@@ -4,8 +4,8 @@ import logging
 import sys
 from pathlib import Path
 
+from shdprep.cli.arguments import Parser, absolute_path, number
 from shdprep.cli.main import exit_code_of
-from shdprep.cli.parser import Parser, absolute_path, number
 from shdprep.errors import CannotCreateError
 
 LOG = logging.getLogger("shdprep")

@@ -47,7 +47,7 @@ class Conformed:
     warnings: list[str]
 
 
-def is_auxiliary(scan: Scan, b0_threshold: float) -> bool:
+def is_auxiliary(scan: Scan, b0_threshold: float | None) -> bool:
     """Whether this is a short or unweighted series beside a main one, as for reversed phase."""
     volumes = Image(scan.image).volume_count
     longest = 0
@@ -59,11 +59,14 @@ def is_auxiliary(scan: Scan, b0_threshold: float) -> bool:
     if volumes <= SHORT_SERIES_VOLUMES:
         return longest >= 2 * volumes and longest > SHORT_SERIES_VOLUMES
     return longest > volumes and bool(
-        np.all(read_table(scan, volumes, np.eye(4))[0] <= b0_threshold)
+        np.all(
+            read_table(scan, volumes, np.eye(4))[0]
+            <= (50 if b0_threshold is None else b0_threshold)
+        )
     )
 
 
-def open_scan(scan: Scan, b0_threshold: float) -> Acquisition:
+def open_scan(scan: Scan, b0_threshold: float | None) -> Acquisition:
     """Check all that can be checked without reading a voxel."""
     image = Image(scan.image)
     bvals, vectors, frame = read_table(scan, image.volume_count, image.grid.stored_affine)
@@ -75,7 +78,7 @@ def open_scan(scan: Scan, b0_threshold: float) -> Acquisition:
 
 
 def load_scan(
-    scan: Scan, *, b0_threshold: float = 50.0, fix_gradients: bool = False
+    scan: Scan, *, b0_threshold: float | None = None, fix_gradients: bool = False
 ) -> tuple[FloatArray, Conformed]:
     """The signal of the mask's voxels, shape (voxels, volumes), and the rest of the scan."""
     acquisition = open_scan(scan, b0_threshold)

@@ -56,12 +56,13 @@ def fsl_frame(affine: FloatArray) -> FloatArray:
 
 
 def conform_table(
-    bvals: FloatArray, vectors: FloatArray, *, b0_threshold: float = 50.0
+    bvals: FloatArray, vectors: FloatArray, *, b0_threshold: float | None = None
 ) -> tuple[GradientTable, BoolArray]:
     """Build a table from b-values and vectors, shape (n, 3), as scanners write them.
 
     Also returns which volumes it holds: trace images, weighted but with no direction, are left out.
     """
+    b0_threshold = 50.0 if b0_threshold is None else b0_threshold
     if not np.all((bvals >= 0) & (bvals <= HIGHEST_B)):
         raise BadDataError(
             f"the b-values must be numbers from 0 to {HIGHEST_B:,.0f}. Write them in s/mm²."

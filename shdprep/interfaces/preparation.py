@@ -28,7 +28,7 @@ class Normalised:
 
 class _ConformInputs(StepInputs):
     scan = needed_object(Scan)
-    b0_threshold = traits.Float(mandatory=True)
+    b0_threshold = traits.Union(None, traits.Float, usedefault=True)
     fix_gradients = traits.Bool(False, usedefault=True)
 
 

@@ -1,0 +1,33 @@
+"""Values that a scan lacks, predicted from the other directions of their voxel and shell."""
+
+import numpy as np
+
+from shdprep.arrays import BoolArray, FloatArray
+from shdprep.dmri.gradients import GradientTable
+
+# The signal's variance in Legendre terms 0 to 4, and the noise's, for white matter of mean 1.
+DEGREE_VARIANCES, NOISE_VARIANCE = (100.0, 0, 0.06, 0, 0.006), 0.01
+
+
+def fill_missing(signal: FloatArray, missing: BoolArray, table: GradientTable) -> None:
+    """Replace the `missing` values in place; both are (voxels, volumes).
+
+    A zero would draw a fibre, and the shell's mean would turn a true one. A voxel that lacks a
+    whole shell gets zeros there.
+    """
+    for shell in range(len(table.counts)):
+        volumes = np.flatnonzero(table.shell == shell)
+        voxels = np.flatnonzero(missing[:, volumes].any(1))
+        if not voxels.size:
+            continue
+        directions = table.directions[volumes]
+        covariance = np.polynomial.legendre.legval(directions @ directions.T, DEGREE_VARIANCES)
+        patterns, pattern_of, sizes = np.unique(
+            missing[np.ix_(voxels, volumes)], axis=0, return_inverse=True, return_counts=True
+        )
+        groups = np.split(voxels[np.argsort(pattern_of)], np.cumsum(sizes)[:-1])
+        for lost, rows in zip(patterns, groups, strict=True):
+            seen = covariance[np.ix_(~lost, ~lost)] + NOISE_VARIANCE * np.eye((~lost).sum())
+            weights = np.linalg.solve(seen, covariance[np.ix_(~lost, lost)])
+            predicted = signal[np.ix_(rows, volumes[~lost])] @ weights
+            signal[np.ix_(rows, volumes[lost])] = predicted.clip(0)
