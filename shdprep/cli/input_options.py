@@ -17,6 +17,7 @@ def input_options(add: Add) -> None:
     add("--input-type", "detected if not given", choices=["bids", "qsiprep", "hcpya", "ukb"])
     add("--mask", "a brain mask, or a folder of them", type=absolute_path, metavar="PATH")
     add("--b0-threshold", "the highest b that counts as 0", type=number(float, 0), metavar="B")
+    add("--join-series", "take the series of one acquisition, in several files, as one scan")
     add("--fix-gradients", "swap or flip the table's axes where that fits the brain clearly better")
 
 
