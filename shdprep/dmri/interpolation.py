@@ -48,7 +48,7 @@ def supported_basis(directions: FloatArray, *, spare: int = 0) -> tuple[int, Flo
     return 0, full[:, :1]
 
 
-def fit_shells(table: GradientTable, *, remainder: bool = True) -> ShellFit:
+def fit_shells(table: GradientTable) -> ShellFit:
     """Choose each shell's degree by conditioning: repeated or bunched directions lower it."""
     fitted, remainders, degrees = [], [], []
     for shell in range(len(table.counts)):
@@ -57,7 +57,7 @@ def fit_shells(table: GradientTable, *, remainder: bool = True) -> ShellFit:
         degree, basis = supported_basis(directions)
         fitted.append(np.linalg.pinv(basis) @ volumes)
         degrees.append(degree)
-        if remainder and shell and degree < HIGHEST_DEGREE:
+        if shell and degree < HIGHEST_DEGREE:
             remainders.append(_remainder(directions, basis) @ volumes)
     return ShellFit(np.vstack(fitted + remainders), np.array(degrees))
 

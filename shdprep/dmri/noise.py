@@ -1,6 +1,6 @@
 """The noise level, from what a smooth function on the sphere cannot explain."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import gammaincinv
@@ -9,6 +9,7 @@ from shdprep.arrays import FloatArray, IntArray
 from shdprep.dmri.gradients import GradientTable
 from shdprep.dmri.interpolation import supported_basis
 from shdprep.sphere.directions import unit
+from shdprep.sphere.harmonics import harmonics
 
 
 @dataclass(frozen=True)
@@ -17,11 +18,20 @@ class Noise:
 
     `correlation` is between residuals one and two voxels apart. Interpolation raises the first;
     motion and other artefacts raise both. Averaging neighbours removes neither.
+
+    Denoising takes the noise out of the residual and leaves it in the smooth function, so `sigma`
+    then says little. `texture`, shape (voxels, 3), says more of each voxel's surroundings: their
+    `local`; their degree 2's roughness, over `sigma`; and how alike their residuals' axes are.
+    Each is about 1 under white noise.
     """
 
     sigma: float
     local: FloatArray
     correlation: FloatArray
+    texture: FloatArray
+
+    def at(self, rows: IntArray) -> "Noise":
+        return replace(self, local=self.local[rows], texture=self.texture[rows])
 
 
 def estimate_noise(signal: FloatArray, table: GradientTable, neighbours: IntArray) -> Noise:
@@ -37,7 +47,10 @@ def estimate_noise(signal: FloatArray, table: GradientTable, neighbours: IntArra
     # The floor keeps noise-free simulations finite.
     sigma = max(float(np.median(measured) / chi_median), 1e-3 * float(signal.mean()))
     local = (size / (chi_median * sigma)).astype(np.float32)
-    return Noise(sigma, local, _correlation(unit(residual), neighbours))
+    correlation, alignment = _likeness(unit(residual), neighbours)
+    roughness = _roughness(signal[:, members], table.directions[members], neighbours) / sigma
+    texture = np.column_stack([local, roughness, alignment]).astype(np.float32)
+    return Noise(sigma, local, correlation, (texture + _neighbour_sum(texture, neighbours)) / 7)
 
 
 def _quietest_shell(table: GradientTable) -> int:
@@ -46,12 +59,33 @@ def _quietest_shell(table: GradientTable) -> int:
     return 1 + int(np.argmax(counts >= min(20, counts.max())))
 
 
-def _correlation(residual: FloatArray, neighbours: IntArray) -> FloatArray:
-    own = np.arange(len(residual))
+def _likeness(residual: FloatArray, neighbours: IntArray) -> tuple[FloatArray, FloatArray]:
+    """Unit residuals' mean product at two distances, and each one's squared product nearby."""
+    own, freedom = np.arange(len(residual)), residual.shape[1]
     total, pairs = np.zeros(2), np.zeros(2)
+    squares, links = np.full(len(own), 1e-3), np.full(len(own), 1e-3)
     for ahead in neighbours[:, :3].T:
         for lag, (last, other) in enumerate([(own, ahead), (ahead, ahead[ahead])]):
             real = other != last
-            total[lag] += np.einsum("vi,vi->v", residual, residual[other])[real].sum(dtype=float)
+            product = np.einsum("vi,vi->v", residual, residual[other])[real]
+            total[lag] += product.sum(dtype=float)
             pairs[lag] += real.sum()
-    return total / np.maximum(pairs, 1)
+            for end in (own[real], other[real]) if lag == 0 else ():
+                squares[end] += freedom * product**2
+                links[end] += 1
+    return total / np.maximum(pairs, 1), squares / links
+
+
+def _roughness(signal: FloatArray, directions: FloatArray, neighbours: IntArray) -> FloatArray:
+    """How far degree 2 is from the neighbours', as the white noise that would put it there."""
+    quadratic = signal @ np.linalg.qr(harmonics(directions, 2))[0][:, 1:].astype(signal.dtype)
+    step = quadratic - _neighbour_sum(quadratic, neighbours) / 6
+    others = np.maximum((neighbours != np.arange(len(signal))[:, None]).sum(1), 1)
+    return np.sqrt((step**2).sum(1) * 36 / (5 * others * (others + 1)))
+
+
+def _neighbour_sum(values: FloatArray, neighbours: IntArray) -> FloatArray:
+    total = np.zeros_like(values)
+    for column in neighbours.T:
+        total += values.take(column, axis=0)
+    return total

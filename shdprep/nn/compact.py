@@ -33,6 +33,8 @@ from shdprep.sphere.healpix import eigenbasis, hemisphere_vertices
 OUTPUT_NSIDE = 8
 # The residual at each prior width, the current estimate, and the coverage.
 VIEWS = len(PRIOR_WIDTHS) + 2
+INVARIANTS = 3 * (VIEWS - 1) + 3 + SUMMARY_SIZE
+TEXTURES = 3
 
 
 @dataclass(frozen=True)
@@ -42,9 +44,12 @@ class Voxels:
     measured: Tensor
     brightness: Tensor
     noise: Tensor
+    texture: Tensor
 
     def __getitem__(self, rows: slice) -> "Voxels":
-        return Voxels(self.measured[rows], self.brightness[rows], self.noise[rows])
+        return Voxels(
+            self.measured[rows], self.brightness[rows], self.noise[rows], self.texture[rows]
+        )
 
 
 def _modes_of_harmonics() -> np.ndarray:
@@ -75,11 +80,11 @@ class Lift(nn.Module):
 
     from_harmonics: Tensor
 
-    def __init__(self, width: int, scalars: int) -> None:
+    def __init__(self, width: int, scalars: int, textured: bool) -> None:
         super().__init__()
         self.register_buffer("from_harmonics", as_tensor(_modes_of_harmonics()), persistent=False)
         self.channels = nn.Linear(VIEWS, width, bias=False)
-        self.scalars = _perceptron(3 * (VIEWS - 1) + 3 + SUMMARY_SIZE, scalars, scalars)
+        self.scalars = _perceptron(INVARIANTS + TEXTURES * textured, scalars, scalars)
 
     def forward(self, protocol: Protocol, voxels: Voxels, tissues: Tensor) -> tuple[Tensor, Tensor]:
         count = len(tissues)
@@ -94,6 +99,7 @@ class Lift(nn.Module):
             2 * voxels.brightness.log(),
             2 * voxels.noise.log1p() - 1.4,
             protocol.summary.expand(count, -1),
+            voxels.texture,
         ]
         maps = torch.cat([views[:, :, :MODES], protocol.coverage.expand(count, 1, -1)], dim=1)
         spectrum = (maps @ (4 * self.from_harmonics.T)).transpose(1, 2).contiguous()
@@ -155,9 +161,11 @@ class Head(nn.Module):
 
 
 class Stage(nn.Module):
-    def __init__(self, width: int, scalars: int, depth: int, lmax: int, solved: bool) -> None:
+    def __init__(
+        self, width: int, scalars: int, depth: int, lmax: int, solved: bool, textured: bool
+    ) -> None:
         super().__init__()
-        self.lift = Lift(width, scalars)
+        self.lift = Lift(width, scalars, textured)
         self.blocks = nn.ModuleList(Block(width, scalars) for _ in range(depth))
         self.head = Head(width, scalars, lmax, solved)
 
@@ -167,6 +175,8 @@ class CompactNetwork(nn.Module):
 
     With `solved`, GM and CSF are fitted to what the WM leaves. Without ground truth, learning them
     takes most of a short run, and their errors drown the fibres' faint signal.
+
+    With `textured` it also sees the noise's texture, which tells denoised scans from quiet ones.
     """
 
     def __init__(
@@ -179,13 +189,14 @@ class CompactNetwork(nn.Module):
         lmax: int = 12,
         spatial: bool = True,
         solved: bool = False,
+        textured: bool = False,
     ) -> None:
         super().__init__()
         sizes = dict(width=width, scalars=scalars, depth=depth, stages=stages, lmax=lmax)
-        self.options = sizes | dict(spatial=spatial, solved=solved)
+        self.options = sizes | dict(spatial=spatial, solved=solved, textured=textured)
         self.width, self.scalars, self.lmax, self.spatial = width, scalars, lmax, spatial
         self.stages = nn.ModuleList(
-            Stage(width, scalars, depth, lmax, solved) for _ in range(stages)
+            Stage(width, scalars, depth, lmax, solved, textured) for _ in range(stages)
         )
 
     def prepare(self, scan: NetworkInput) -> tuple[Protocol, Voxels, Tensor]:
@@ -196,12 +207,13 @@ class CompactNetwork(nn.Module):
         brightness = (coefficients @ protocol.brightness).clamp(min=DIMMEST)[:, None]
         measured = (coefficients @ protocol.whiten.T).div_(brightness)
         noise = as_tensor(scan.noise.local[:, None]).to(device)
+        texture = as_tensor(scan.noise.texture[:, : TEXTURES * self.options["textured"]])
         neighbours = face_neighbours(scan.mask)
         if not self.spatial:
             neighbours = np.arange(len(neighbours))[:, None]
         return (
             protocol,
-            Voxels(measured, brightness, noise),
+            Voxels(measured, brightness, noise, texture.clamp_(0.1, 30).log_().to(device)),
             torch.from_numpy(neighbours).to(device),
         )
 

@@ -24,6 +24,7 @@ LARGEST_OPTIONS = {
     "lmax": 18,
     "spatial": 1,
     "solved": 1,
+    "textured": 1,
     "shells": 16,
     "nside": 16,
     "features": 128,

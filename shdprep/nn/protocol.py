@@ -11,7 +11,7 @@ from torch.nn import functional
 
 from shdprep.arrays import FloatArray
 from shdprep.dmri.interpolation import ShellFit
-from shdprep.dmri.responses import forward_matrix
+from shdprep.dmri.responses import Responses, forward_matrix
 from shdprep.nn.inputs import NetworkInput
 from shdprep.nn.kernels import as_tensor
 from shdprep.sphere.harmonics import ROOT_4PI, coefficient_count, degrees, harmonics
@@ -52,9 +52,7 @@ def in_familiar_units(scan: NetworkInput, lmax: int) -> tuple[NetworkInput, Floa
     Under strong coil shading WM's response comes from the dark centre and GM's from the bright
     cortex. The tissues are linear in both, so this changes only what the network sees.
     """
-    b0 = scan.responses.shell_means[1:, 0]
-    gm, csf = b0.clip(*FAMILIAR_B0) / b0
-    responses = replace(scan.responses, gm=scan.responses.gm * gm, csf=scan.responses.csf * csf)
+    responses, (gm, csf) = familiar_responses(scan.responses)
     scan = replace(scan, responses=responses)
     typical = max(float(np.median(scan.coefficients @ _brightness(scan).astype("f4"))), DIMMEST)
     gain = typical / float(np.clip(typical, *FAMILIAR_BRIGHTNESS))
@@ -62,6 +60,13 @@ def in_familiar_units(scan: NetworkInput, lmax: int) -> tuple[NetworkInput, Floa
         noise = replace(scan.noise, sigma=scan.noise.sigma / gain)
         scan = replace(scan, coefficients=scan.coefficients / gain, noise=noise)
     return scan, (gain * np.r_[np.ones(coefficient_count(lmax)), gm, csf]).astype(np.float32)
+
+
+def familiar_responses(responses: Responses) -> tuple[Responses, FloatArray]:
+    """The responses with GM's and CSF's in the familiar range, and the factors that did it."""
+    b0 = responses.shell_means[1:, 0]
+    gm, csf = factors = b0.clip(*FAMILIAR_B0) / b0
+    return replace(responses, gm=responses.gm * gm, csf=responses.csf * csf), factors
 
 
 def describe_protocol(scan: NetworkInput, lmax: int) -> Protocol:

@@ -14,15 +14,18 @@ from shdprep.sphere.directions import repelled, spiral, unit
 
 # Shells in s/mm², and how often each set is drawn. Every b-value is then jittered.
 SHELL_SETS = {
-    (1000,): 0.32,
-    (750,): 0.05,
-    (1500,): 0.05,
-    (2000,): 0.14,
-    (2800,): 0.07,
+    (1000,): 0.40,
+    (750,): 0.04,
+    (1500,): 0.04,
+    (2000,): 0.11,
+    (2800,): 0.05,
+    (5000,): 0.015,
+    (9500,): 0.01,
     (1000, 2000): 0.10,
-    (1200, 2800): 0.05,
-    (1000, 2000, 3000): 0.17,
-    (450, 1000, 2000, 3000): 0.05,
+    (1200, 2800): 0.04,
+    (1000, 2000, 3000): 0.135,
+    (450, 1000, 2000, 3000): 0.04,
+    (1000, 3000, 5000, 10000): 0.02,
 }
 
 
@@ -45,7 +48,9 @@ def random_table(rng: Generator) -> GradientTable:
     bvals = np.array(list(SHELL_SETS)[choice]) * np.exp(rng.normal(0, 0.07))
     typical = rng.lognormal(np.log(31 if len(bvals) == 1 else 58), 0.5)
     counts = (typical * rng.lognormal(0, 0.25, len(bvals))).clip(10, 130).astype(int)
-    if len(bvals) == 4:
+    if len(bvals) == 1 and rng.random() < 0.07:
+        counts[0] = rng.integers(6, 13)
+    if len(bvals) == 4 and bvals[0] < 700:
         counts[0] = rng.integers(3, 16)
     schemes = [Rotation.random(rng=rng).apply(_scheme(count, rng)) for count in counts]
     return shell_table(bvals, schemes, 1 if rng.random() < 0.4 else int(rng.integers(2, 12)))
@@ -57,7 +62,7 @@ def _even_scheme(count: int) -> FloatArray:
 
 
 def _scheme(count: int, rng: Generator) -> FloatArray:
-    kind = rng.random()
+    kind = rng.random() * (count >= 10)  # so few directions are always spread with care
     if kind < 0.75:
         return _even_scheme(count).copy() if kind < 0.45 else spiral(count)
     pool = unit(rng.normal(size=(6 * count, 3)))
@@ -112,14 +117,18 @@ def _move_head(signal: FloatArray, table: GradientTable, rng: Generator) -> Floa
 
 
 def add_noise(
-    signal: FloatArray, sigma: float, floor: float, smoothing: FloatArray, rng: Generator
+    signal: FloatArray,
+    sigma: FloatArray | float,
+    floor: FloatArray | float,
+    smoothing: FloatArray,
+    rng: Generator,
 ) -> FloatArray:
     """Take the magnitude under noise that is smoothed by some voxels along each axis.
 
     With `floor` equal to `sigma` the noise is Rician. Denoising or many coils raise the floor.
     """
     real, imaginary = (_smooth_noise(signal.shape, smoothing, rng) for _ in range(2))
-    quadrature = min(sigma, floor)
+    quadrature = np.minimum(sigma, floor)
     excess = floor**2 - quadrature**2
     return np.sqrt((signal + sigma * real) ** 2 + (quadrature * imaginary) ** 2 + excess)
 

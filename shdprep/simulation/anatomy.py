@@ -44,12 +44,10 @@ def sample_points(shape: tuple[int, ...]) -> FloatArray:
     return (centres[:, None] + SUBVOXELS).astype(np.float32)
 
 
-def random_anatomy(
-    shape: tuple[int, ...], rng: Generator, *, tubes: bool, detailed: bool = False
-) -> Anatomy:
+def random_anatomy(shape: tuple[int, ...], rng: Generator, *, tubes: bool) -> Anatomy:
     """Separate bundles in an isotropic background (`tubes`), or tissue packed as in a brain.
 
-    A `detailed` brain also changes from one voxel to the next, as real ones do.
+    A brain also changes from one voxel to the next, as real ones do.
     """
     points = sample_points(shape)
     if rng.random() < 0.2:
@@ -59,8 +57,8 @@ def random_anatomy(
         populations = [_tube(points, rng) for _ in range(count)]
         water = (2 * (smooth_field(points, rng, 12) - rng.uniform(0, 1.5))).clip(0, 1)
         return fill_in(populations, water)
-    points *= np.float32(np.exp(rng.uniform(-0.5, 0.9 if detailed else 0.4)))
-    return _with_detail(_brain(points, rng), points, rng) if detailed else _brain(points, rng)
+    points *= np.float32(np.exp(rng.uniform(-0.5, 0.9)))
+    return _with_detail(_brain(points, rng), points, rng)
 
 
 def smooth_field(points: FloatArray, rng: Generator, wavelength: float) -> FloatArray:
@@ -81,6 +79,15 @@ def fill_in(populations: list[Population], water: FloatArray) -> Anatomy:
     squeezed = [Population(p.density / crowding, p.directions, p.dispersion) for p in populations]
     rest = 1 - total / crowding
     return Anatomy(squeezed, rest * (1 - water), rest * water)
+
+
+def with_cavity(anatomy: Anatomy, shape: tuple[int, ...], rng: Generator) -> Anatomy:
+    """Hollow out a ball, which may be larger than the crop, and fill it with water."""
+    radius = rng.uniform(2, 9)
+    centre = unit(rng.normal(size=3)) * rng.uniform(0, radius)
+    solid = expit(6 * (np.linalg.norm(sample_points(shape) - centre, axis=-1) - radius))
+    populations = [replace(part, density=part.density * solid) for part in anatomy.populations]
+    return Anatomy(populations, anatomy.gm * solid, anatomy.csf * solid + 1 - solid)
 
 
 def _tube(points: FloatArray, rng: Generator) -> Population:
@@ -121,7 +128,7 @@ def _brain(points: FloatArray, rng: Generator) -> Anatomy:
     shares = np.exp(contrast * (claims - claims.max(0)))
     shares /= shares.sum(0)
     cortex = region(rng.uniform(7, 16), rng.uniform(-0.8, 1.4))
-    fibres = (1 - rng.uniform(0.65, 1) * cortex) * (1 - 0.3 * rng.random() * region(14, 0))
+    fibres = (1 - rng.uniform(0.88, 1) * cortex) * (1 - 0.3 * rng.random() * region(14, 0))
     water = region(rng.uniform(7, 20), rng.uniform(-0.2, 2))
     if rng.random() < 0.2:  # oedema
         water = np.maximum(water, rng.uniform(0.1, 0.6) * region(14, 0.3))
@@ -151,7 +158,7 @@ def _with_detail(brain: Anatomy, points: FloatArray, rng: Generator) -> Anatomy:
         for part in brain.populations
     ]
     for _ in range(2):
-        density = brain.gm * rng.uniform(0, 0.6) * np.exp(clumping * smooth_field(points, rng, 5))
+        density = brain.gm * rng.uniform(0, 0.2) * np.exp(clumping * smooth_field(points, rng, 5))
         directions = unit(_vector_field(points, rng, rng.uniform(8, 16)))
         populations.append(Population(density, directions, rng.uniform(0, 0.03)))
     solid = sum(part.density for part in populations) + brain.gm

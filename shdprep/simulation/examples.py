@@ -6,79 +6,184 @@ import numpy as np
 from numpy.random import Generator
 
 from shdprep.arrays import BoolArray, FloatArray
+from shdprep.dmri.gradients import GradientTable
 from shdprep.dmri.grid import face_neighbours
-from shdprep.dmri.interpolation import fit_shells
 from shdprep.dmri.noise import estimate_noise
-from shdprep.nn.inputs import NetworkInput
+from shdprep.dmri.responses import Responses
+from shdprep.nn.inputs import NetworkInput, interpolate
+from shdprep.nn.protocol import familiar_responses
+from shdprep.simulation import preprocessing
 from shdprep.simulation.acquisition import add_artefacts, add_noise, random_table
-from shdprep.simulation.anatomy import random_anatomy, sample_points, smooth_field
+from shdprep.simulation.anatomy import random_anatomy, sample_points, smooth_field, with_cavity
 from shdprep.simulation.microstructure import (
     BRAIN_TAPER,
     TAPER,
+    Microstructure,
     estimated_responses,
     random_tissues,
     render,
+    under_noise,
 )
+from shdprep.sphere.directions import unit
 
-TUBE_SHARE = 0.5
+TUBE_SHARE, CAVITY_SHARE = 0.42, 0.1
+PCA_SHARE, REGRESSION_SHARE, RESAMPLED_SHARE = 0.4, 0.06, 0.33
+BRIGHTEST_WATER = 10.0
 
 
 @dataclass(frozen=True)
 class Example:
-    """`brainlike` marks a detailed brain, whose true fODF has the broader BRAIN_TAPER."""
+    """`ideal` is the signal with no noise or artefact. A brain's true fODF has BRAIN_TAPER."""
 
     scan: NetworkInput
     truth: FloatArray
-    clean: bool
+    ideal: FloatArray
+    ideal_responses: Responses
     brainlike: bool
 
 
-def random_example(side: int, rng: Generator, *, detailed: bool = False) -> Example:
-    """A crop of about side³ voxels, under a random protocol, of random quality.
-
-    With `detailed`, brains have fine structure and the network sees the interpolation's remainder.
-    """
-    shape = (side,) * 3 if rng.random() < 0.92 else (2 * side, 2 * side, int(rng.integers(1, 3)))
-    tubes = rng.random() < TUBE_SHARE
-    clean = rng.random() < (0.85 if tubes else 0.15)
-    severity = 0.0 if clean else rng.random() ** 1.3
-    table = random_table(rng)
-    sigma = 1 / float(
-        np.clip(rng.lognormal(np.log(27 if clean else 22), 0.45 if clean else 0.6), 5, 100)
-    )
+def random_example(side: int, rng: Generator) -> Example:
+    """A crop of about side³ voxels, under a random protocol and pipeline, of random quality."""
+    tubes, table = rng.random() < TUBE_SHARE, random_table(rng)
+    clean = rng.random() < (0.85 if tubes else 0.3)
+    shape, positions = _grids(side, rng)
+    snr = rng.lognormal(np.log(25 if tubes else 19), 0.45 if tubes else 0.6)
+    sigma = 1 / float(np.clip(snr, 4.5, 100))
     floor = sigma * (1 if clean or rng.random() < 0.6 else rng.uniform(0.3, 2.2))
-    tissues = random_tissues(table.shell_bvals, rng)
-    responses = estimated_responses(tissues, table.shell_bvals, floor, 0.25 if clean else 1, rng)
-    anatomy = random_anatomy(shape, rng, tubes=tubes, detailed=detailed)
-    brainlike = detailed and not tubes
-    taper = BRAIN_TAPER if brainlike else TAPER
+    tissues, error = random_tissues(table.shell_bvals, rng), 0.25 if tubes and clean else 1
+    # The truth is in units of these, so that the noise floor does not pass for fibre density.
+    ideal_responses = estimated_responses(tissues, table.shell_bvals, error, rng)
+    ideal, truth, water = _tissue(shape, tissues, table, ideal_responses, tubes, rng)
+    gain = _shading(shape, error < 1, rng)
+    ideal, truth, signal = (
+        (values * gain).reshape(*shape, -1).astype(np.float32)
+        for values in (ideal, truth, ideal + water)
+    )
+    signal = _preprocess(_scan(signal, table, sigma, floor, clean, rng), table, sigma, rng)
+    if positions:
+        jitter = rng.uniform(0, 0.25) * (not clean) * rng.normal(size=(3, len(table.shell), 1))
+        # Motion correction samples each volume's noise at other places, but not its anatomy.
+        moved = [
+            places + shift.clip(-0.4, 0.4) for places, shift in zip(positions, jitter, strict=True)
+        ]
+        cubic = rng.random() < 0.8
+        signal = preprocessing.resample(signal - ideal, moved, cubic=cubic)
+        signal = (signal + preprocessing.resample(ideal, positions, cubic=cubic)).clip(0)
+        ideal, truth = (preprocessing.resample(values, positions) for values in (ideal, truth))
+    if rng.random() < 0.04 and table.counts[1:].min() >= 15:
+        signal = preprocessing.lose_view(signal, table, rng)
+    mask = _loose_mask(ideal[..., 0], rng)
+    responses = under_noise(ideal_responses, floor, sigma / np.sqrt(table.counts[0]), error, rng)
+    b0 = np.float32(responses.wm_b0)
+    responses, factors = familiar_responses(responses.normalised())
+    truth[..., -2:] /= factors
+    scan = _prepared(signal[mask] / b0, mask, table, responses, 0.05 if error < 1 else 0.25, rng)
+    return Example(scan, truth[mask], ideal[mask], ideal_responses, not tubes)
+
+
+def _grids(side: int, rng: Generator) -> tuple[tuple[int, ...], list[FloatArray]]:
+    """The scanner's grid, and where along each of its axes a pipeline resamples it, if at all."""
+    if rng.random() > RESAMPLED_SHARE:
+        slab = (round(1.8 * side), round(1.8 * side), int(rng.integers(1, 3)))
+        return (side,) * 3 if rng.random() < 0.94 else slab, []
+    zooms = np.full(3, 1.0 if rng.random() < 0.25 else rng.uniform(1.15, 2))
+    if rng.random() < 0.25:
+        zooms[2] = rng.uniform(zooms[2], 2)
+    side += int(zooms[0] > 1.3)
+    positions = [rng.uniform(0.2, 1.2) + np.arange(side) / zoom for zoom in zooms]
+    return tuple(
+        max(int(places[-1] + 1.8), preprocessing.WINDOW) for places in positions
+    ), positions
+
+
+def _tissue(
+    shape: tuple[int, ...],
+    tissues: Microstructure,
+    table: GradientTable,
+    responses: Responses,
+    tubes: bool,
+    rng: Generator,
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """The signal, the truth, and what flow and uneven gradients add to the signal of water."""
+    anatomy, lean = random_anatomy(shape, rng, tubes=tubes), rng.uniform(0, 0.1) * (not tubes)
+    if not tubes and rng.random() < CAVITY_SHARE:
+        anatomy, lean = with_cavity(anatomy, shape, rng), rng.uniform(0, 0.22)
+        b0 = min(tissues.csf[0] * rng.uniform(1, 2.2), BRIGHTEST_WATER)
+        tissues = replace(
+            tissues, csf=b0 * (tissues.csf / tissues.csf[0]) ** rng.uniform(0.8, 1.05)
+        )
+    taper = TAPER if tubes else BRAIN_TAPER
     signal, truth = render(anatomy, tissues, table, responses, rng, taper=taper)
-    gain, mask = _gain_and_mask(shape, clean, rng)
-    signal = (signal * gain).reshape(*shape, -1).astype(np.float32)
-    smoothing = np.zeros(3)
-    if not clean:
-        signal = add_artefacts(signal, table, severity, rng)
-        smoothing[: rng.choice([0, 2, 3])] = rng.uniform(0.3, 0.85)
-    measured = add_noise(signal, sigma, floor, smoothing, rng)[mask].astype(np.float32)
-    noise = estimate_noise(measured, table, face_neighbours(mask))
-    # A real crop is noisier or quieter than the brain that sigma comes from.
-    elsewhere = rng.lognormal(0, 0.05 if clean else 0.25)
-    noise = replace(noise, sigma=noise.sigma * elsewhere, local=noise.local / elsewhere)
-    fit = fit_shells(table, remainder=detailed)
-    scan = NetworkInput(fit.apply(measured), mask, table, fit, responses, noise)
-    return Example(scan, (truth * gain)[mask.ravel()].astype(np.float32), clean, brainlike)
+    along = (table.directions @ unit(rng.normal(size=3))) ** 2 - 1 / 3
+    even = tissues.csf[table.shell]
+    uneven = even * (even / even[0]) ** (lean * rng.choice([1, 1, -1]) * along)
+    return signal, truth, np.outer(anatomy.csf.mean(1), uneven - even)
 
 
-def _gain_and_mask(
-    shape: tuple[int, ...], clean: bool, rng: Generator
-) -> tuple[FloatArray, BoolArray]:
-    """Coil shading and proton density, which is zero where a loose mask leaves the brain."""
+def _shading(shape: tuple[int, ...], slight: bool, rng: Generator) -> FloatArray:
+    """Coil shading and proton density, which is zero where the crop leaves the brain."""
     centres = sample_points(shape).mean(1)
-    texture = rng.uniform(0, 0.02 if clean else 0.08) * smooth_field(centres, rng, 6)
-    gain = np.exp(rng.normal(0, 0.15 if clean else 0.3) + texture)
-    mask = np.ones(len(centres), bool)
+    texture = rng.uniform(0, 0.02 if slight else 0.08) * smooth_field(centres, rng, 6)
+    gain = np.exp(rng.normal(0, 0.15 if slight else 0.3) + texture)
     if rng.random() < 0.1:
         edge = smooth_field(centres, rng, 25)
         gain = gain * (5 * (edge - np.quantile(edge, 0.25))).clip(0, 1)
-        mask = edge > np.quantile(edge, rng.uniform(0.05, 0.3))
-    return gain[:, None], mask.reshape(shape)
+    return gain[:, None]
+
+
+def _scan(
+    signal: FloatArray,
+    table: GradientTable,
+    sigma: float,
+    floor: float,
+    clean: bool,
+    rng: Generator,
+) -> FloatArray:
+    smoothing, level = np.zeros(3), np.ones(signal.shape[:3])
+    if not clean:
+        signal = add_artefacts(signal, table, rng.random() ** 1.6, rng)
+        smoothing[: rng.choice([0, 2, 2, 3])] = rng.uniform(0.3, 0.7)
+        # Parallel imaging makes the noise, and with it the floor, vary in space.
+        field = smooth_field(sample_points(level.shape).mean(1), rng, 25).reshape(level.shape)
+        level = np.exp(rng.uniform(0, 0.25) * field)
+    level = level[..., None]
+    return add_noise(signal, sigma * level, floor * level, smoothing, rng).astype(np.float32)
+
+
+def _preprocess(
+    signal: FloatArray, table: GradientTable, sigma: float, rng: Generator
+) -> FloatArray:
+    choice = rng.random()
+    if choice < PCA_SHARE:
+        signal = preprocessing.denoise_by_pca(signal)
+    elif choice < PCA_SHARE + REGRESSION_SHARE and len(table.shell) >= 20:
+        signal = preprocessing.denoise_by_regression(signal, table, sigma)
+    if rng.random() < 0.2:
+        signal = preprocessing.remove_ringing(signal, rng.uniform(0.05, 0.3))
+    return signal.clip(0)
+
+
+def _loose_mask(b0: FloatArray, rng: Generator) -> BoolArray:
+    """The head, and now and then the air around it."""
+    head = b0 > 0.02 * b0.max()
+    return head if rng.random() < 0.5 and head.sum() > 30 else np.ones_like(head)
+
+
+def _prepared(
+    signal: FloatArray,
+    mask: BoolArray,
+    table: GradientTable,
+    responses: Responses,
+    noise_spread: float,
+    rng: Generator,
+) -> NetworkInput:
+    noise = estimate_noise(signal, table, face_neighbours(mask))
+    # A real crop is noisier or quieter than the brain that sigma comes from.
+    elsewhere = np.float32(rng.lognormal(0, noise_spread))
+    noise = replace(
+        noise,
+        sigma=noise.sigma * float(elsewhere),
+        local=noise.local / elsewhere,
+        texture=noise.texture / np.array([elsewhere, elsewhere, 1], np.float32),
+    )
+    return interpolate(signal, mask, table, responses, noise)

@@ -32,20 +32,22 @@ CUBE_CELLS = 96
 
 @dataclass(frozen=True)
 class Fibre:
-    """A stick inside a zeppelin. Diffusivities are in µm²/ms."""
+    """A stick inside a zeppelin. Diffusivities are in µm²/ms. Some water may be `still`."""
 
     stick: float = 0.6
     axial: float = 2.1
     hindered: float = 1.8
     radial: float = 0.55
     dispersion: float = 0.0
+    still: float = 0.0
 
     def kernel(self, bvals: FloatArray) -> FloatArray:
         """Zonal harmonics of the signal, shape (shells, degrees)."""
         b, squared = bvals[:, None] / 1000, COSINES**2
         inner = np.exp(-b * self.axial * squared)
         outer = np.exp(-b * (self.radial + (self.hindered - self.radial) * squared))
-        zonal = _to_zonal(self.stick * inner + (1 - self.stick) * outer)
+        moving = self.stick * inner + (1 - self.stick) * outer
+        zonal = _to_zonal(self.still + (1 - self.still) * moving)
         return zonal * _blur(self.dispersion, np.arange(0, LMAX + 1, 2))
 
 
@@ -69,35 +71,65 @@ def true_responses(tissues: Microstructure, bvals: FloatArray) -> Responses:
 
 
 def random_tissues(bvals: FloatArray, rng: Generator) -> Microstructure:
-    b = bvals / 1000
+    """Mostly an adult's; else an infant's, with few axons, or a fixed specimen's, which is slow."""
+    kind = rng.choice(["adult", "infant", "fixed"], p=[0.9, 0.05, 0.05])
     fibre = Fibre(*rng.uniform([0.25, 1.7, 1.4, 0.3, 0], [0.78, 2.5, 2.1, 0.75, 0.02]))
     if rng.random() < 0.4:
         fibre = replace(fibre, dispersion=0.0)
     slow, fast_rate, slow_rate = rng.uniform([0.1, 0.75, 0.25], [0.35, 1.25, 0.6])
+    water_rate, gm_b0 = rng.uniform(2.6, 3.3), rng.uniform(1.05, 1.9)
+    csf_b0 = rng.uniform(2, 4.8) if rng.random() < 0.65 else rng.uniform(4.8, 8)
+    if kind == "infant":
+        fibre = replace(fibre, stick=rng.uniform(0.12, 0.35), radial=rng.uniform(0.7, 1.2))
+        slow, fast_rate = slow / 2, fast_rate + 0.25
+        gm_b0, csf_b0 = rng.uniform([0.75, 1.3], [1.2, 2.5])
+    elif kind == "fixed":
+        pace = max(rng.uniform(0.2, 0.45), min(1, 700 / bvals[-1]))
+        slowed = {name: pace * getattr(fibre, name) for name in ("axial", "hindered", "radial")}
+        fibre = replace(fibre, still=rng.uniform(0, 0.2), **slowed)
+        fast_rate, slow_rate, water_rate = (
+            1.3 * pace * fast_rate,
+            pace * slow_rate,
+            0.7 * water_rate,
+        )
+    b = bvals / 1000
     gm = (1 - slow) * np.exp(-b * fast_rate) + slow * np.exp(-b * slow_rate)
-    csf = np.exp(-b * rng.uniform(2.6, 3.3))
-    return Microstructure(fibre, rng.uniform(1.05, 1.9) * gm, rng.uniform(2, 4.8) * csf)
+    return Microstructure(fibre, gm_b0 * gm, csf_b0 * np.exp(-b * water_rate))
 
 
 def estimated_responses(
-    tissues: Microstructure, bvals: FloatArray, floor: float, error: float, rng: Generator
+    tissues: Microstructure, bvals: FloatArray, error: float, rng: Generator
 ) -> Responses:
-    """Responses as they are estimated: from the best voxels, on the noise floor, and a bit off."""
+    """Responses as they are estimated without noise: from the best voxels, and a bit off."""
     fibre = replace(
         tissues.fibre,
         stick=tissues.fibre.stick + rng.uniform(0, 0.08),
         dispersion=tissues.fibre.dispersion + rng.uniform(0, 0.025) * error,
     )
-    wm = _to_zonal(np.hypot(fibre.kernel(bvals) @ ZONAL.T, floor))[:, : RESPONSE_LMAX // 2 + 1]
+    wm = fibre.kernel(bvals)[:, : RESPONSE_LMAX // 2 + 1]
     wm[1:] *= np.exp(error * rng.normal(0, [0.03, 0.05, 0.2, 0.35, 0.4, 0.4]))
-    wm[1:, 2:] += error * rng.normal(0, 0.1 * floor + 0.002, wm[1:, 2:].shape)
-    wm[0, 1:] = 0
     gm, csf = (
-        signal * np.exp(rng.normal(0, 0.03 + 0.15 * error) + rng.normal(0, 0.05) * bvals / 1000)
+        signal
+        * np.exp(
+            rng.normal(0, 0.03 + 0.15 * error) + rng.normal(0, 0.05) * bvals.clip(0, 3000) / 1000
+        )
         for signal in (tissues.gm, tissues.csf + rng.uniform(0, 0.15) * error * tissues.gm)
     )
-    gm, csf = (ROOT_4PI * np.hypot(signal, floor)[:, None] for signal in (gm, csf))
-    return Responses(bvals, disc_shaped(wm), gm, csf)
+    return Responses(bvals, wm, ROOT_4PI * gm[:, None], ROOT_4PI * csf[:, None])
+
+
+def under_noise(
+    responses: Responses, floor: float, b0_noise: float, error: float, rng: Generator
+) -> Responses:
+    """The same, on the noise floor, and from the voxels whose b=0 noise most flattered them."""
+    terms = responses.wm.shape[1]
+    wm = _to_zonal(np.hypot(responses.wm @ ZONAL[:, :terms].T, floor))[:, :terms]
+    wm[1:, 2:] += error * rng.normal(0, 0.1 * floor + 0.002, wm[1:, 2:].shape)
+    gm, csf = (np.hypot(signal, ROOT_4PI * floor) for signal in (responses.gm, responses.csf))
+    flattery = min(b0_noise * rng.uniform(0.5, 0.8 + 1.7 * error), 0.3)
+    wm[0, 0], wm[0, 1:] = (1 - flattery) * responses.wm[0, 0], 0
+    gm[0] += 0.7 * flattery * ROOT_4PI
+    return Responses(responses.bvals, disc_shaped(wm), gm, csf)
 
 
 def render(
@@ -147,7 +179,7 @@ def orientation_harmonics(population: Population) -> FloatArray:
 def _varied(fibre: Fibre, dispersion: float, variation: float, rng: Generator) -> Fibre:
     typical = np.array([fibre.stick, fibre.axial, fibre.hindered, fibre.radial])
     stick, axial, hindered, radial = typical * (1 + variation * rng.uniform(-1, 1, 4))
-    return Fibre(stick, axial, hindered, radial, fibre.dispersion + dispersion)
+    return Fibre(stick, axial, hindered, radial, fibre.dispersion + dispersion, fibre.still)
 
 
 def _blur(dispersion: float, degree: FloatArray) -> FloatArray:

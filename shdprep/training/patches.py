@@ -1,6 +1,6 @@
 """Patches of real scans. They are read from disk one at a time, so a cohort takes no memory."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.random import Generator
@@ -67,7 +67,7 @@ def cut_patch(
     rows = voxel_index(scan.mask)[box][mask]
     signal, table = np.asarray(scan.signal[rows], np.float32), scan.table.select(given)
     responses = scan.responses.select(np.unique(scan.table.shell[given]))
-    noise = replace(scan.noise, local=scan.noise.local[rows])
+    noise = scan.noise.at(rows)
     shown = interpolate(signal[:, given], mask, table, responses, noise)
     return Patch(shown, signal[:, wanted], forward_matrix(scan.table, scan.responses, lmax)[wanted])
 

@@ -16,8 +16,10 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from shdprep.allocator import reuse_freed_memory
 from shdprep.arrays import FloatArray
+from shdprep.data import EARLIER_MODELS
 from shdprep.nn.compact import CompactNetwork
 from shdprep.nn.model import Model
+from shdprep.nn.modelfile import load_model
 from shdprep.simulation.examples import random_example
 from shdprep.training.checkpoints import load_checkpoint, save_checkpoint
 from shdprep.training.optimisers import learning_rate, new_optimiser
@@ -25,44 +27,28 @@ from shdprep.training.supervised_loss import supervised_loss
 
 LOG = logging.getLogger("shdprep")
 STEPS_BETWEEN_CHECKPOINTS = 50
-SMOOTH_SHARE = 11 / 19
-
-
-@dataclass(frozen=True)
-class Phase:
-    """Small crops bring more protocols for the time, and large ones teach the reach of a kernel.
-
-    So the side grows through `sides`, each for an equal part of the phase.
-    """
-
-    rate: float
-    sides: tuple[int, ...]
-    detailed: bool
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """First on smooth tissue, where neighbours plainly help; then on brains with fine detail."""
+    """Small crops bring more protocols for the time, and large ones teach the reach of a kernel.
 
-    steps: int = 7600
+    So the side grows through `sides`, each for an equal part of the steps.
+    """
+
+    steps: int = 6000
     seed: int = 0
     batch: int = 4
-    smooth: Phase = Phase(6e-3, (5, 5, 5, 5, 6, 6, 6, 7, 7, 8), detailed=False)
-    fine: Phase = Phase(4e-3, (6, 6, 6, 7, 7, 8), detailed=True)
-
-    def locate(self, step: int) -> tuple[Phase, int, int]:
-        """A step's phase, its number within that phase, and the phase's length."""
-        first = round(SMOOTH_SHARE * self.steps)
-        if step < first:
-            return self.smooth, step, first
-        return self.fine, step - first, self.steps - first
+    rate: float = 3e-3
+    sides: tuple[int, ...] = (6, 6, 6, 6, 7, 7, 8)
+    start: str = "0.2"
 
 
 def pretrain(recipe: Recipe, checkpoint: Path, *, workers: int = 1) -> Model:
     """Examples follow from the seed and the step, so `workers` and resuming change nothing."""
     _start_worker()
     torch.manual_seed(recipe.seed)
-    network = CompactNetwork()
+    network = _starting_network(recipe)
     parameters = list(network.parameters())
     optimiser = new_optimiser(network)
     first, losses, started = 0, [], time.monotonic()
@@ -73,15 +59,12 @@ def pretrain(recipe: Recipe, checkpoint: Path, *, workers: int = 1) -> Model:
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(workers, context, _start_worker) as pool:
         for step in range(first, recipe.steps):
-            phase, within, length = recipe.locate(step)
-            if within == 0:
-                optimiser = new_optimiser(network)
             weights = parameters_to_vector(parameters).detach().numpy()
             results = list(pool.map(partial(_gradient, recipe, weights, step), range(recipe.batch)))
             losses += [loss for loss, _ in results]
             _set_gradients(parameters, torch.from_numpy(np.mean([g for _, g in results], axis=0)))
             torch.nn.utils.clip_grad_norm_(parameters, 1.0, error_if_nonfinite=True)
-            optimiser.param_groups[0]["lr"] = learning_rate(phase.rate, within / length, within)
+            optimiser.param_groups[0]["lr"] = learning_rate(recipe.rate, step / recipe.steps, step)
             optimiser.step()
             if (step + 1) % STEPS_BETWEEN_CHECKPOINTS == 0:
                 state = {"network": network.state_dict(), "optimiser": optimiser.state_dict()}
@@ -98,6 +81,15 @@ def pretrain(recipe: Recipe, checkpoint: Path, *, workers: int = 1) -> Model:
     return Model("default", network.eval(), None, {"training": "simulation", **asdict(recipe)})
 
 
+def _starting_network(recipe: Recipe) -> CompactNetwork:
+    """The earlier weights, with zeros for the inputs that they lack."""
+    network = CompactNetwork(textured=True)
+    weights = network.state_dict()
+    for name, earlier in load_model(EARLIER_MODELS[recipe.start]).network.state_dict().items():
+        weights[name].zero_()[..., : earlier.shape[-1]] = earlier
+    return network
+
+
 def _start_worker() -> None:
     reuse_freed_memory()
     threadpool_limits(1)
@@ -107,7 +99,7 @@ def _start_worker() -> None:
 
 @cache
 def _worker_network() -> CompactNetwork:
-    return CompactNetwork()
+    return CompactNetwork(textured=True)
 
 
 def _gradient(
@@ -115,10 +107,9 @@ def _gradient(
 ) -> tuple[float, FloatArray]:
     network = _worker_network()
     vector_to_parameters(torch.from_numpy(weights), network.parameters())
-    phase, within, length = recipe.locate(step)
-    side = phase.sides[within * len(phase.sides) // length]
+    side = recipe.sides[step * len(recipe.sides) // recipe.steps]
     rng = np.random.default_rng([recipe.seed, step, item])
-    example = random_example(side, rng, detailed=phase.detailed)
+    example = random_example(side, rng)
     loss = supervised_loss(network.every_stage(example.scan), example)
     return loss.item(), parameters_to_vector(
         torch.autograd.grad(loss, list(network.parameters()))

@@ -54,11 +54,10 @@ def test_a_simulated_stick_has_the_textbook_signal():
     assert truth[0, 0] == pytest.approx(1 / np.sqrt(4 * np.pi), rel=1e-3)
 
 
-@pytest.mark.parametrize("detailed", [False, True])
-def test_simulated_tissues_fill_each_point_exactly(detailed):
+def test_simulated_tissues_fill_each_point_exactly():
     for seed in range(20):
         rng = np.random.default_rng(seed)
-        anatomy = random_anatomy((4, 4, 4), rng, tubes=seed < 5, detailed=detailed)
+        anatomy = random_anatomy((4, 4, 4), rng, tubes=seed < 5)
         parts = np.array([anatomy.gm, anatomy.csf, *(p.density for p in anatomy.populations)])
         assert parts.min() > -1e-6
         np.testing.assert_allclose(parts.sum(0), 1, atol=1e-4)
@@ -134,8 +133,7 @@ def test_pretraining_resumes_to_the_same_weights(tmp_path, monkeypatch):
 
     monkeypatch.setattr(pretrain, "ProcessPoolExecutor", lambda *_: ThreadPoolExecutor(1))
     monkeypatch.setattr(pretrain, "STEPS_BETWEEN_CHECKPOINTS", 2)
-    phases = (pretrain.Phase(3e-3, (4,), detailed) for detailed in (False, True))
-    recipe = pretrain.Recipe(5, 0, 1, *phases)
+    recipe = pretrain.Recipe(5, 0, 1, sides=(4,))
     whole = pretrain.pretrain(recipe, tmp_path / "whole")
     with dying_after_a_checkpoint(pretrain, monkeypatch, 2):
         pretrain.pretrain(recipe, tmp_path / "cut")
