@@ -1,0 +1,1 @@
+"""Atlases on a scan: registration, parcels, matrices and regional figures."""
