@@ -11,7 +11,7 @@ import numpy as np
 from shdprep.connectome.parcels import Labels, require_mni_space
 from shdprep.datasets.freesurfer import grey_regions
 from shdprep.datasets.label_images import MOST_REGIONS, read_label_image
-from shdprep.datasets.region_names import IDENTITY, find_table, read_names
+from shdprep.datasets.region_names import IDENTITY, find_table, image_stem, read_names
 from shdprep.datasets.scans import entities
 from shdprep.errors import BadDataError, NoInputError, UsageError, naming
 
@@ -131,7 +131,7 @@ def label_of(path: Path) -> str:
     >>> label_of(Path("Schaefer2018_100Parcels.nii"))
     'Schaefer2018100Parcels'
     """
-    stem = path.name.partition(".nii")[0]
+    stem = image_stem(path)
     labels = entities(stem)
     if "atlas" in labels:
         return bids_label("".join(labels.get(key, "") for key in (*IDENTITY, "scale")))

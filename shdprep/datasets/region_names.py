@@ -27,9 +27,17 @@ COLOUR_ROWS = (
 Row = tuple[int, str, str]
 
 
+def image_stem(image: Path) -> str:
+    """
+    >>> image_stem(Path("aparc.a2009s+aseg.mgz")), image_stem(Path("a.nii.gz"))
+    ('aparc.a2009s+aseg', 'a')
+    """
+    return re.sub(r"\.(nii|mif|mgz|mgh)(\.gz)?$", "", image.name)
+
+
 def find_table(image: Path) -> Path | None:
     """The table with the image's name, else one that it inherits as BIDS has it."""
-    stem = image.name.partition(".nii")[0]
+    stem = image_stem(image)
     for path in (image.with_name(stem + ending) for ending in ENDINGS):
         if path.exists() or path.is_symlink():
             return path
