@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import replace
+from functools import partial
 
 from shdprep.cli.config import save_settings
 from shdprep.cli.finding import selected_scans
@@ -16,12 +17,13 @@ from shdprep.execution.limits import available_cores, available_memory_gb, limit
 from shdprep.execution.locks import report_in_turn
 from shdprep.execution.logs import new_run_name
 from shdprep.execution.participants import run_participants
-from shdprep.execution.plugins import read_plugin
+from shdprep.execution.plugins import Plugin, read_plugin
 from shdprep.execution.processes import stopping_on_signals
 from shdprep.reports.group import write_group_report
 from shdprep.reports.methods import write_citation
 from shdprep.settings import Settings
 from shdprep.workflows.resources import needs_of
+from shdprep.workflows.submitted import cancel_jobs
 
 LOG = logging.getLogger("shdprep")
 
@@ -31,11 +33,14 @@ def run(settings: Settings) -> int:
     name, plugin = new_run_name(), read_plugin(settings.use_plugin)
     cores = settings.nprocs or available_cores()
     memory_gb = settings.mem / 1024 if settings.mem else available_memory_gb()
-    with run_scratch(settings, name) as scratch, stopping_on_signals(scratch):
+    with (
+        run_scratch(settings, name) as scratch,
+        stopping_on_signals(scratch, partial(cancel_jobs, ledger := scratch / "submitted")),
+    ):
         limit_threads(min(cores, settings.omp_nthreads or cores))
         if settings.reports_only:
             return _rebuild_reports(settings)
-        _check_shared_inputs(settings)
+        _check_shared_inputs(settings, plugin)
         if settings.boilerplate_only:
             return _write_boilerplate(settings, selected_scans(settings, scratch))
         if settings.analysis_level == "group":
@@ -43,12 +48,13 @@ def run(settings: Settings) -> int:
 
             scans = selected_scans(replace(settings, skip_bids_validation=True), scratch).scans
             _record(settings, name)
-            return run_group(scans, settings, name, plugin.within(cores, memory_gb), cores)
+            plugin = plugin.within(cores, memory_gb).submitting(ledger, settings.omp_nthreads)
+            return run_group(scans, settings, name, plugin, cores)
         inventory = selected_scans(settings, scratch)
         if not all(scan.preprocessed for scan in inventory.scans):
             LOG.warning("%s", UNPROCESSED)
         _record(settings, name)
-        return run_participants(inventory, settings, name, plugin, cores, memory_gb)
+        return run_participants(inventory, settings, name, plugin, ledger, cores, memory_gb)
 
 
 def _record(settings: Settings, name: str) -> None:
@@ -56,7 +62,7 @@ def _record(settings: Settings, name: str) -> None:
     save_settings(settings.output_dir / "logs" / f"{name}_settings.json", settings)
 
 
-def _check_shared_inputs(settings: Settings) -> None:
+def _check_shared_inputs(settings: Settings, plugin: Plugin) -> None:
     """A bad model or folder of responses is one message, not one for each scan."""
     if settings.responses:
         for paths in response_sets(settings.responses):
@@ -66,7 +72,8 @@ def _check_shared_inputs(settings: Settings) -> None:
     from shdprep.nn.model import find_device
     from shdprep.nn.modelfile import load_model
 
-    find_device(settings.device)
+    if not plugin.submits:  # a login node has no GPU, though the jobs may
+        find_device(settings.device)
     highest = load_model(settings.model_file).network.lmax
     if settings.lmax and settings.lmax > highest:
         raise UsageError(f"{settings.model_file} reaches degree {highest}. Lower --lmax to that.")

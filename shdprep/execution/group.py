@@ -41,6 +41,8 @@ def run_group(scans: list[Scan], settings: Settings, run: str, plugin: Plugin, c
         shutil.rmtree(work if settings.clean_workdir else work / "group_wf", ignore_errors=True)
         threads = min(cores, settings.omp_nthreads or cores)
         workflow = init_group_wf(cohorts, settings, work / "training", threads)
+        if settings.device == "cuda" and plugin.name == "MultiProc":
+            plugin = Plugin()  # it would train several cohorts at once on one GPU
         run_workflow(workflow, work, plugin.name, plugin.arguments)
         if not settings.keep_workdir:
             # A run that only averages must not take away another's checkpoint.

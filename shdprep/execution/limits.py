@@ -19,6 +19,15 @@ THREAD_VARIABLES = (
     "MKL_NUM_THREADS",
     "NUMBA_NUM_THREADS",
 )
+# Where Slurm, Grid Engine, PBS Pro, Torque and LSF state a job's cores.
+CORE_VARIABLES = (
+    "SLURM_CPUS_PER_TASK",
+    "SLURM_CPUS_ON_NODE",
+    "NSLOTS",
+    "NCPUS",
+    "PBS_NUM_PPN",
+    "LSB_DJOB_NUMPROC",
+)
 
 
 @dataclass(frozen=True)
@@ -39,20 +48,32 @@ def available_cores() -> int:
         ]
         if len(quota) == 2 and quota[0] > 0:
             limits.append(math.ceil(quota[0] / quota[1]))
-    # Slurm without task binding leaves the affinity at the whole node.
-    if cores := _slurm_number("SLURM_CPUS_PER_TASK") or _slurm_number("SLURM_CPUS_ON_NODE"):
-        limits.append(cores)
+    # A scheduler that does not bind its jobs leaves the affinity at the whole node. The least
+    # counts, as a job inherits variables from the job that submitted it.
+    limits += filter(None, map(_stated_number, CORE_VARIABLES))
     return min(limits)
 
 
 def available_memory_gb() -> float:
     limits = [psutil.virtual_memory().total]
     for folder in _cgroup_folders("memory"):
-        limits += _numbers(folder / "memory.max") + _numbers(folder / "memory.limit_in_bytes")
-    per_core = _slurm_number("SLURM_MEM_PER_CPU") * available_cores()
-    if megabytes := _slurm_number("SLURM_MEM_PER_NODE") or per_core:
+        for name in ("memory.max", "memory.high", "memory.limit_in_bytes"):
+            limits += _numbers(folder / name)
+        limits += _inherited_memory_limit(folder)
+    per_core = _stated_number("SLURM_MEM_PER_CPU") * available_cores()
+    if megabytes := _stated_number("SLURM_MEM_PER_NODE") or per_core:
         limits.append(megabytes * 2**20)
     return min(limits) / 2**30
+
+
+def available_gpus() -> list[str]:
+    """The GPUs that this job may use, as CUDA_VISIBLE_DEVICES names them."""
+    import torch
+
+    count = max(1, torch.cuda.device_count())
+    listed = os.environ.get("CUDA_VISIBLE_DEVICES")
+    names = listed.split(",") if listed else map(str, range(count))
+    return [name.strip() for name in names][:count]
 
 
 def plan_lanes(
@@ -75,9 +96,22 @@ def _cgroup_folders(controller: str) -> Iterator[Path]:
     with suppress(OSError):
         for line in MEMBERSHIP.read_text().splitlines():
             _, controllers, group = line.split(":", 2)
-            if not controllers or controller in controllers.split(","):
-                path = Path(group.lstrip("/"))
-                yield from (CGROUPS / controllers / folder for folder in (path, *path.parents))
+            if controllers and controller not in controllers.split(","):
+                continue
+            # Version 1 mounts cpu as "cpu", "cpu,cpuacct" or "cpuacct,cpu", whatever it lists.
+            mounts = [path for path in CGROUPS.iterdir() if controller in path.name.split(",")]
+            path = Path(group.lstrip("/"))
+            for mount in mounts if controllers else [CGROUPS]:
+                yield from (mount / folder for folder in (path, *path.parents))
+
+
+def _inherited_memory_limit(folder: Path) -> list[int]:
+    """A container sees none of the groups above its own, but version 1 reports their limit."""
+    with suppress(OSError, ValueError):
+        figures = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
+        if limit := figures.get("hierarchical_memory_limit"):
+            return [int(limit)]
+    return []
 
 
 def _numbers(path: Path) -> list[int]:
@@ -87,6 +121,6 @@ def _numbers(path: Path) -> list[int]:
         return []
 
 
-def _slurm_number(name: str) -> int:
+def _stated_number(name: str) -> int:
     value = os.environ.get(name, "")
     return int(value) if value.isdigit() else 0

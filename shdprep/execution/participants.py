@@ -5,44 +5,69 @@ import signal
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from itertools import chain, takewhile
+from pathlib import Path
 
 from shdprep.datasets.layouts import Inventory
 from shdprep.datasets.scans import entities
 from shdprep.derivatives.names import Derivatives
 from shdprep.derivatives.status import DONE, FAILED, SKIPPED, Status, failure, write_status
 from shdprep.errors import ShdprepError
-from shdprep.execution.limits import PARENT_GB, limit_threads, plan_lanes
+from shdprep.execution.limits import PARENT_GB, Plan, available_gpus, limit_threads, plan_lanes
 from shdprep.execution.locks import report_in_turn
 from shdprep.execution.plugins import Plugin
 from shdprep.execution.processes import Lanes
 from shdprep.execution.scan_job import ScanJob, run_scan
 from shdprep.reports.methods import write_citation
 from shdprep.settings import Settings
-from shdprep.workflows.resources import needs_of
+from shdprep.workflows.resources import LIBRARIES_GB, needs_of
+from shdprep.workflows.submitted import cancel_jobs
 
 LOG = logging.getLogger("shdprep")
 
 
 def run_participants(
-    inventory: Inventory, settings: Settings, run: str, plugin: Plugin, cores: int, memory_gb: float
+    inventory: Inventory,
+    settings: Settings,
+    run: str,
+    plugin: Plugin,
+    ledger: Path,
+    cores: int,
+    memory_gb: float,
 ) -> int:
+    """`ledger` is the folder in which a batch plugin notes its jobs."""
     runnable = [scan for scan in inventory.scans if scan.source not in inventory.faults]
-    scan_gb = _largest_need_gb(inventory, settings)
-    plan = plan_lanes(len(runnable), cores, settings.omp_nthreads, memory_gb, scan_gb)
+    gpus = available_gpus() if settings.device == "cuda" and not plugin.submits else []
+    # Each process would load its own copy of CUDA and of the scan into the GPU's memory.
+    at_most = min(len(runnable), len(gpus) or len(runnable))
+    if plugin.submits:
+        # The lanes only submit and wait. Each job takes its threads from what it is given.
+        plan = plan_lanes(at_most, cores, 1, memory_gb, LIBRARIES_GB)
+    else:
+        plan = _plan_here(inventory, settings, at_most, cores, memory_gb)
     LOG.info("%d scan(s), %d at a time.", len(inventory.scans), plan.lanes)
-    if scan_gb + PARENT_GB > memory_gb:
-        LOG.warning(
-            "A scan may need %.1f GB, and the job has %.1f.", scan_gb + PARENT_GB, memory_gb
-        )
     limit_threads(plan.threads)
     plugin = plugin.within(plan.threads, memory_gb / plan.lanes)
     failed: list[Status] = []
-    jobs = (ScanJob(scan, settings, run, plan.threads, plugin) for scan in runnable)
-    admitted = takewhile(lambda _: not (failed and settings.stop_on_first_crash), jobs)
-    outcomes = chain(
-        _refused(inventory, settings), Lanes(run_scan, _killed).run(admitted, plan.lanes)
+    jobs = (
+        ScanJob(
+            scan,
+            settings,
+            run,
+            plan.threads,
+            plugin.submitting(ledger / scan.source, settings.omp_nthreads),
+        )
+        for scan in runnable
     )
+    admitted = takewhile(lambda _: not (failed and settings.stop_on_first_crash), jobs)
+    lanes = Lanes(
+        run_scan,
+        partial(_killed, ledger),
+        orphaned=partial(cancel_jobs, ledger),
+        environments=[{"CUDA_VISIBLE_DEVICES": gpu} for gpu in gpus],
+    )
+    outcomes = chain(_refused(inventory, settings), lanes.run(admitted, plan.lanes))
     states: Counter[str] = Counter()
     remaining = Counter(scan.participant for scan in inventory.scans)
     for status in outcomes:
@@ -62,6 +87,17 @@ def run_participants(
     return _summarise(states, failed, remaining.total())
 
 
+def _plan_here(
+    inventory: Inventory, settings: Settings, at_most: int, cores: int, memory_gb: float
+) -> Plan:
+    scan_gb = _largest_need_gb(inventory, settings)
+    if scan_gb + PARENT_GB > memory_gb:
+        LOG.warning(
+            "A scan may need %.1f GB, and the job has %.1f.", scan_gb + PARENT_GB, memory_gb
+        )
+    return plan_lanes(at_most, cores, settings.omp_nthreads, memory_gb, scan_gb)
+
+
 def _largest_need_gb(inventory: Inventory, settings: Settings) -> float:
     paper = False
     if settings.model:
@@ -76,7 +112,8 @@ def _refused(inventory: Inventory, settings: Settings) -> Iterator[Status]:
         yield _recorded(settings, failure(source, fault))
 
 
-def _killed(job: ScanJob, exit_code: int) -> Status:
+def _killed(ledger: Path, job: ScanJob, exit_code: int) -> Status:
+    cancel_jobs(ledger / job.scan.source)
     cause = signal.Signals(-exit_code).name if exit_code < 0 else f"exit code {exit_code}"
     fault = ShdprepError(
         f"The worker on {job.scan.image} died ({cause}), most likely for lack of memory. "

@@ -8,15 +8,27 @@ import yaml
 
 from shdprep.datasets.text import read_text
 from shdprep.errors import UsageError
+from shdprep.workflows.submitted import CANCEL_COMMANDS
 
 # Those that return when the work is done. The *Graph plugins return once it is submitted.
-PLUGINS = ("Linear", "MultiProc", "SLURM", "SGE", "PBS", "LSF", "Condor", "OAR")
+PLUGINS = ("Linear", "MultiProc", *CANCEL_COMMANDS)
 
 
 @dataclass(frozen=True)
 class Plugin:
     name: str = "Linear"
     arguments: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def submits(self) -> bool:
+        """Whether the steps run elsewhere, as a scheduler's jobs."""
+        return self.name in CANCEL_COMMANDS
+
+    def submitting(self, ledger: Path, most_threads: int | None) -> "Plugin":
+        """Its jobs are noted in the folder `ledger`, so that another process can cancel them."""
+        if not self.submits:
+            return self
+        return Plugin(self.name, self.arguments | {"ledger": ledger, "most_threads": most_threads})
 
     def within(self, cores: int, memory_gb: float) -> "Plugin":
         if self.name != "MultiProc":

@@ -7,7 +7,7 @@ import os
 import shutil
 import signal
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from multiprocessing.connection import Connection, wait
 from pathlib import Path
@@ -24,11 +24,21 @@ class Lanes(Generic[Job, Result]):
     """Each lane is one process that takes job after job, so the libraries load only once.
 
     A pool would not do: when one of its workers is killed, it fails the others' jobs too.
+    A lane calls `orphaned` if this process dies. No two lanes have the same of `environments`.
     """
 
-    def __init__(self, work: Callable[[Job], Result], died: Callable[[Job, int], Result]) -> None:
-        self.work, self.died = work, died
+    def __init__(
+        self,
+        work: Callable[[Job], Result],
+        died: Callable[[Job, int], Result],
+        *,
+        orphaned: Callable[[], None] | None = None,
+        environments: Sequence[dict[str, str]] = (),
+    ) -> None:
+        self.work, self.died, self.orphaned = work, died, orphaned
         self.processes: dict[Any, Any] = {}
+        self.free_environments = list(environments)
+        self.environment_of: dict[Any, dict[str, str]] = {}
 
     def run(self, jobs: Iterable[Job], count: int) -> Iterator[Result]:
         """Yield results as they come. `jobs` is read only when a lane is free."""
@@ -53,7 +63,10 @@ class Lanes(Generic[Job, Result]):
         # A fresh interpreter: forking after OpenMP has started threads can hang.
         context = multiprocessing.get_context("spawn")
         ours, theirs = context.Pipe()
-        self.processes[ours] = context.Process(target=_serve, args=(theirs, self.work))
+        if self.free_environments:
+            self.environment_of[ours] = self.free_environments.pop(0)
+        arguments = (theirs, self.work, self.orphaned, self.environment_of.get(ours, {}))
+        self.processes[ours] = context.Process(target=_serve, args=arguments)
         self.processes[ours].start()
         theirs.close()
         return ours
@@ -70,24 +83,38 @@ class Lanes(Generic[Job, Result]):
         process.join(10)
         _kill_family(process.pid if process.is_alive() else None)
         process.join()
+        if lane in self.environment_of:
+            self.free_environments.append(self.environment_of.pop(lane))
         return process.exitcode
 
 
 @contextmanager
-def stopping_on_signals(scratch: Path) -> Iterator[None]:
-    """On SIGTERM or Ctrl-C, end every child and exit. Nipype would swallow an exception."""
+def stopping_on_signals(scratch: Path, cancel: Callable[[], None]) -> Iterator[None]:
+    """On SIGTERM, a hang-up or Ctrl-C, end every child, `cancel` what runs elsewhere, and exit.
+
+    Nipype would swallow an exception.
+    """
 
     def stop(number: int, _: object) -> None:
+        for other in numbers:
+            signal.signal(other, signal.SIG_IGN)  # a second Ctrl-C must not cut this short
         _kill_family(os.getpid(), spare=os.getpid())
+        with suppress(
+            RuntimeError
+        ):  # it logs, and the signal may have come in the middle of a write
+            cancel()
         shutil.rmtree(scratch, ignore_errors=True)
-        with suppress(RuntimeError):  # the signal may have come in the middle of a write
+        with suppress(RuntimeError):
             LOG.error(
                 "Stopped by %s. The same command finishes the job.", signal.Signals(number).name
             )
         os._exit(128 + number)
 
-    in_main = threading.current_thread() is threading.main_thread()
-    numbers = (signal.SIGTERM, signal.SIGINT) if in_main else ()
+    numbers = [signal.SIGTERM, signal.SIGINT]
+    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as it is under nohup
+        numbers.append(signal.SIGHUP)
+    if threading.current_thread() is not threading.main_thread():
+        numbers = []
     before = {number: signal.signal(number, stop) for number in numbers}
     try:
         yield
@@ -96,9 +123,15 @@ def stopping_on_signals(scratch: Path) -> Iterator[None]:
             signal.signal(number, handler)
 
 
-def _serve(connection: Connection, work: Callable[[Any], Any]) -> None:
+def _serve(
+    connection: Connection,
+    work: Callable[[Any], Any],
+    orphaned: Callable[[], None] | None,
+    environment: dict[str, str],
+) -> None:
+    os.environ.update(environment)
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides
-    threading.Thread(target=_end_with_parent, daemon=True).start()
+    threading.Thread(target=_end_with_parent, args=(orphaned,), daemon=True).start()
     with suppress(EOFError, BrokenPipeError):
         while True:
             connection.send(work(connection.recv()))
@@ -108,10 +141,14 @@ def _serve(connection: Connection, work: Callable[[Any], Any]) -> None:
     os._exit(0)
 
 
-def _end_with_parent() -> None:
+def _end_with_parent(orphaned: Callable[[], None] | None) -> None:
     if parent := multiprocessing.parent_process():
         parent.join()
-        _kill_family(os.getpid())
+        try:
+            if orphaned:
+                orphaned()
+        finally:
+            _kill_family(os.getpid())
 
 
 def _kill_family(pid: int | None, *, spare: int | None = None) -> None:

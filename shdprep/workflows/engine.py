@@ -1,8 +1,6 @@
 """Run a graph on one of Nipype's plugins, and turn its crashes into errors that a user can read."""
 
-import getpass
 import logging
-import os
 import pickle
 from pathlib import Path
 from typing import Any
@@ -13,6 +11,8 @@ from nipype.pipeline.plugins import MultiProcPlugin
 from shdprep.errors import ShdprepError
 from shdprep.interfaces.base import FAULT_FILE, FAULTS
 from shdprep.storage import storage_error
+from shdprep.workflows.batch import batch_plugin
+from shdprep.workflows.submitted import CANCEL_COMMANDS
 
 LOG = logging.getLogger("shdprep")
 WORKER_DIED = "A step's process died, most likely for lack of memory. Give the job more."
@@ -56,8 +56,8 @@ def run_workflow(workflow: Workflow, work: Path, plugin: str, arguments: dict[st
         if plugin == "MultiProc":
             # Forking a process in which torch has started threads can hang.
             return workflow.run(_WatchfulMultiProc({"mp_context": "spawn", **arguments}))
-        if plugin != "Linear" and "LOGNAME" not in os.environ:
-            os.environ["LOGNAME"] = getpass.getuser()  # the batch plugins name jobs with it
+        if plugin in CANCEL_COMMANDS:
+            return workflow.run(batch_plugin(plugin, {"ledger": work / "submitted", **arguments}))
         return workflow.run(plugin, plugin_args=arguments)
     except Exception as error:
         LOG.debug("The graph stopped.", exc_info=True)
@@ -75,6 +75,8 @@ def _explain(error: Exception, work: Path) -> ShdprepError:
     )
     if fault := next(iter(FAULTS), None) or next(stored, None):
         return fault
+    if isinstance(error, ShdprepError):
+        return error
     if isinstance(error, OSError):
         return storage_error(error, work)
     last_line = (str(error).strip().splitlines() or [type(error).__name__])[-1].strip()

@@ -1,0 +1,92 @@
+"""A ledger of the jobs that are with a scheduler: a folder, with a file for each.
+
+It outlives the process that submitted them, so they can be cancelled even if that was killed.
+"""
+
+import json
+import logging
+import os
+import subprocess
+from contextlib import suppress
+from pathlib import Path
+
+from shdprep.storage import write_json
+
+LOG = logging.getLogger("shdprep")
+# By the name of Nipype's plugin.
+CANCEL_COMMANDS = {
+    "SLURM": "scancel",
+    "SGE": "qdel",
+    "PBS": "qdel",
+    "LSF": "bkill",
+    "Condor": "condor_rm",
+    "OAR": "oardel",
+}
+# Slurm kills a job 30 s after its SIGTERM, unless it is set up otherwise.
+ANSWER_SECONDS = 20
+
+
+def note_job(ledger: Path, scheduler: str, script: Path, job: object = "") -> Path:
+    """Call it before the script is submitted, and again with the job's number."""
+    entry = ledger / f"{script.stem}.json"
+    write_json(entry, {"scheduler": scheduler, "script": script, "job": str(job)})
+    return entry
+
+
+def cancel_jobs(ledger: Path) -> None:
+    """Cancel all that are noted in this folder or below it."""
+    entries = {}
+    with suppress(OSError):
+        for path in sorted(ledger.rglob("*.json")):
+            with suppress(OSError):  # another process may be at the same task
+                entries[path] = json.loads(path.read_text())
+    jobs = [entry["job"] for entry in entries.values() if entry["job"]]
+    unnumbered = {entry["script"] for entry in entries.values() if not entry["job"]}
+    scheduler = next((entry["scheduler"] for entry in entries.values()), "")
+    if unnumbered and scheduler == "SLURM":
+        jobs += slurm_jobs_of(unnumbered)
+    if not jobs:
+        return
+    command = [CANCEL_COMMANDS[scheduler], *jobs]
+    if ask_scheduler(*command) is None:
+        LOG.warning("Some jobs may still be queued. To cancel them: %s", " ".join(command))
+    else:
+        LOG.info("Cancelled job(s) %s.", ", ".join(jobs))
+    # Only now: if this process is killed sooner, another can finish the task.
+    for path, entry in entries.items():
+        if entry["job"]:
+            with suppress(OSError):
+                path.unlink()
+
+
+def ask_scheduler(*command: str) -> str | None:
+    """What the command prints, or None if it fails."""
+    try:
+        return subprocess.run(
+            command,
+            env=slurm_environment(),
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            text=True,
+            errors="replace",
+            timeout=ANSWER_SECONDS,
+            check=True,
+        ).stdout
+    except (OSError, subprocess.SubprocessError):
+        return None
+
+
+def slurm_environment() -> dict[str, str]:
+    """Without a user's defaults for these commands, which would hide or spare our jobs."""
+    return {
+        name: value
+        for name, value in os.environ.items()
+        if not name.startswith(("SQUEUE_", "SCANCEL_"))
+    }
+
+
+def slurm_jobs_of(scripts: set[str]) -> list[str]:
+    """Finds jobs that Slurm took, but whose numbers never arrived."""
+    queue = ask_scheduler("squeue", "-h", "-u", str(os.getuid()), "-o", "%i %o") or ""
+    rows = (line.strip().partition(" ") for line in queue.splitlines())
+    return [job for job, _, script in rows if script in scripts]
