@@ -14,7 +14,9 @@ from shdprep.datasets.images import read_voxels
 from shdprep.datasets.loading import load_scan
 from shdprep.dmri.peaks import find_peaks
 from shdprep.nn.inputs import TrainingScan
-from shdprep.tractography.tracking import TrackingOptions, track
+from shdprep.tractography.options import TrackingOptions
+from shdprep.tractography.segmentation import fodf_alone
+from shdprep.tractography.tracking import track
 
 STREAMLINES = 20_000
 
@@ -41,8 +43,10 @@ class Truth:
         """Valid bundles and streamlines, and the valid ones' mean overlap and overreach."""
         bundles, ends = _true_bundles(self.bench)
         options = {"count": STREAMLINES, "seed": 0, "options": TrackingOptions()}
+        white = fodf[:, 0] / np.maximum(fodf[:, 0] + isotropic, 1e-6)
+        guide = fodf_alone(white, self.scan.mask, self.affine)
         reached, valid, total = np.zeros_like(bundles), 0, 0
-        for batch in track(fodf, isotropic, self.scan.mask, self.affine, **options):
+        for batch in track(fodf, self.scan.mask, self.affine, guide, **options):
             cells = (
                 np.rint(apply_affine(np.linalg.inv(self.affine), batch.points))
                 .astype(int)

@@ -17,6 +17,11 @@ RESULT_FIELDS = (
     "adapt_steps",
     "streamlines",
     "tracking",
+    "step_size",
+    "max_angle",
+    "min_length",
+    "max_length",
+    "cutoff",
     "tractogram_format",
     "random_seed",
 )
@@ -57,6 +62,13 @@ class Settings:
     streamlines: int = 100_000
     tracking: str = "probabilistic"
     tractogram_format: str = "tck"
+    segmentation: Path | str | None = None
+    lesion_mask: Path | None = None
+    step_size: float | None = None
+    max_angle: float = 40.0
+    min_length: float | None = None
+    max_length: float = 250.0
+    cutoff: float = 0.05
 
     train_minutes: float | None = None
     train_epochs: float | None = None

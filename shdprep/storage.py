@@ -52,5 +52,9 @@ def write_json(path: Path, content: Any) -> None:
 
 
 def copy_file(source: Path, path: Path) -> None:
+    """`source` must not change afterwards."""
     with atomic(path) as partial:
-        shutil.copyfile(source, partial)
+        try:
+            os.link(source, partial)  # a tractogram can be gigabytes
+        except OSError:
+            shutil.copyfile(source, partial)

@@ -27,7 +27,7 @@ LAYERS = [
 
 
 def imports_of(layer):
-    for path in (ROOT / "shdprep" / layer).glob("*.py"):
+    for path in (ROOT / "shdprep" / layer).rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom):
                 yield node.module

@@ -7,6 +7,7 @@ from typing import Any
 
 from shdprep import __version__
 from shdprep.cli.parser import build_parser, with_hyphens
+from shdprep.data import EARLIER_MODELS
 from shdprep.errors import BadDataError, UsageError
 from shdprep.settings import Settings
 from shdprep.storage import write_json
@@ -32,6 +33,9 @@ def parse_settings(arguments: list[str]) -> Settings:
 
 def save_settings(path: Path, settings: Settings) -> None:
     kept = {name: value for name, value in asdict(settings).items() if name not in NOT_REPEATED}
+    # By name, as the package's path differs from one machine to the next.
+    names = {file: name for name, file in EARLIER_MODELS.items()}
+    kept["model"] = names.get(kept["model"], kept["model"])
     write_json(path, {"format_version": FORMAT_VERSION, "shdprep": __version__, "settings": kept})
 
 
@@ -85,6 +89,8 @@ def _require_consistent(settings: Settings) -> None:
         and not group,
         f"--{''.join(stray[:1]).replace('_', '-')} needs --train-minutes or --train-epochs, at the "
         "group level. To apply a trained model, give --model.": stray,
+        "--max-length must be above --min-length and --step-size.": settings.max_length
+        <= max(settings.min_length or 0, settings.step_size or 0),
         "--from-scratch and --model both say where training starts. Give one.": fresh
         and settings.model,
     }

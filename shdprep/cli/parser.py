@@ -3,12 +3,18 @@
 import argparse
 import math
 import re
+from pathlib import Path
 from typing import Any
 
 from shdprep import __version__
 from shdprep.cli.arguments import Add, Parser, absolute_path, number
 from shdprep.cli.input_options import input_options
+from shdprep.data import EARLIER_MODELS
 from shdprep.settings import Settings
+
+
+def _model(text: str) -> Path:
+    return EARLIER_MODELS.get(text) or absolute_path(text)
 
 
 def _megabytes(text: str) -> int:
@@ -59,14 +65,14 @@ def _adder(group: argparse._ArgumentGroup) -> Add:
 
 
 def _deconvolution_options(add: Add) -> None:
-    add("--model", "a model in place of the shipped one", type=absolute_path, metavar="FILE")
+    add("--model", "a model's file, or 0.2 for that release's", type=_model, metavar="FILE")
     add("--responses", "a cohort's responses to apply", type=absolute_path, metavar="DIR")
     degrees = {"type": int, "choices": range(2, 19, 2), "metavar": "L"}
     add("--lmax", "the fODF's even degree (default: the model's, 12 if shipped)", **degrees)
     add("--device", "where the network runs", choices=["cpu", "cuda"])
     add(
         "--precision",
-        "auto is bfloat16 on a CPU that has it",
+        "auto is the quicker for the model and the CPU",
         choices=["auto", "float32", "bfloat16"],
     )
     add("--adapt-minutes", "fine-tune on each scan first", type=number(float, 0.001), metavar="M")
@@ -82,6 +88,19 @@ def _tractography_options(add: Add) -> None:
     add("--streamlines", "0 for none", type=number(int, 0), metavar="N")
     add("--tracking", "how directions are chosen", choices=["probabilistic", "deterministic"])
     add("--tractogram-format", "the file format", choices=["tck", "trk", "trx"])
+    add(
+        "--segmentation",
+        "FreeSurfer labels or a 5TT image, a folder of them, or none (default: QSIPrep's or HCP's)",
+        type=lambda text: text.lower() if text.lower() == "none" else absolute_path(text),
+        metavar="PATH",
+    )
+    add("--lesion-mask", "where no tissue stops a streamline", type=absolute_path, metavar="PATH")
+    length = {"type": number(float, 0, 10_000), "metavar": "MM"}
+    add("--step-size", "(default: half a voxel)", type=number(float, 0.001, 50), metavar="MM")
+    add("--max-angle", "the greatest turn in a step", type=number(float, 1, 90), metavar="DEGREES")
+    add("--min-length", "(default: 5 voxels)", **length)
+    add("--max-length", "longer streamlines are rejected", **length)
+    add("--cutoff", "the least amplitude to follow", type=number(float, 0, 4), metavar="A")
 
 
 def _training_options(add: Add) -> None:

@@ -40,7 +40,8 @@ def _simulate(
     from shdprep.datasets.text import read_json
     from shdprep.derivatives.raw import write_raw_description, write_raw_scan
     from shdprep.simulation.acquisition import even_table
-    from shdprep.simulation.phantom import simulate_head
+    from shdprep.simulation.brain import folded_brain
+    from shdprep.simulation.phantom import scan_anatomy
 
     description = bids_dir / "dataset_description.json"
     ours = description.exists() and read_json(description).get("Name") == NAME
@@ -49,7 +50,9 @@ def _simulate(
     write_raw_description(bids_dir, NAME)
     table = even_table(sorted(set(shells)), directions)
     for index in range(1, participants + 1):
-        phantom = simulate_head(size, table, snr=snr, rng=np.random.default_rng([seed, index]))
+        rng = np.random.default_rng([seed, index])
+        brain = folded_brain(size, rng)
+        phantom = scan_anatomy(brain.anatomy, brain.mask, table, snr=snr, rng=rng)
         signal = np.rint(phantom.signal).astype(np.int16)
         write_raw_scan(bids_dir, f"sub-{index:02d}", signal, np.diag([2.5, 2.5, 2.5, 1]), table)
     LOG.info("Wrote %d simulated participant(s) to %s.", participants, bids_dir)

@@ -1,9 +1,8 @@
-"""NIfTI images, read a volume at a time.
+"""Images, read a volume at a time: NIfTI and, for anatomy, FreeSurfer's and MRtrix3's.
 
 In memory every image is in its closest RAS order, so nothing depends on how it was stored.
 """
 
-import gzip
 import math
 import zlib
 from collections.abc import Iterator
@@ -14,12 +13,14 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
+from isal import igzip, isal_zlib
 from nibabel import orientations
 from nibabel.filebasedimages import ImageFileError
 from nibabel.spatialimages import HeaderDataError
 from scipy import ndimage
 
 from shdprep.arrays import BoolArray, FloatArray
+from shdprep.datasets.mif import load_mif
 from shdprep.datasets.text import require_content
 from shdprep.dmri.grid import voxel_sizes
 from shdprep.errors import BadDataError
@@ -30,7 +31,18 @@ MOST_VALUES = 2**34
 VOXEL_MM = (0.01, 50.0)
 # Deflate cannot shrink anything by more.
 BEST_COMPRESSION = 1032
-DAMAGE = (OSError, EOFError, ValueError, OverflowError, zlib.error, ImageFileError, HeaderDataError)
+COMPRESSED = (".gz", ".mgz")
+DAMAGE: tuple[Any, ...] = (
+    KeyError,
+    OSError,
+    EOFError,
+    ValueError,
+    OverflowError,
+    zlib.error,
+    isal_zlib.error,
+    ImageFileError,
+    HeaderDataError,
+)
 
 
 @dataclass(frozen=True)
@@ -69,19 +81,23 @@ class Image:
         require_content(path)
         self.path = path
         with self._reading():
-            image: Any = nib.load(path)
+            image: Any = (load_mif if ".mif" in path.suffixes else nib.load)(path)
             self._proxy, header = image.dataobj, image.header
             shape = (*map(int, image.shape), 1, 1, 1)
             self.volume_count = math.prod(shape[3:])
-            code = int(header["sform_code"]) or int(header["qform_code"])
+            code = 1 if isinstance(image, nib.MGHImage) else _space_code(header)
             self.grid = Grid(shape[:3], image.affine, code)
         self._check_header()
 
     def volumes(self) -> Iterator[FloatArray]:
         """Each volume in RAS order, scaled, as float64."""
         proxy, shape = self._proxy, self.grid.stored_shape
+        if isinstance(proxy, np.ndarray):
+            whole = np.moveaxis(proxy.reshape(*shape, -1), -1, 0)
+            yield from (self.grid.to_ras(volume.astype(float)) for volume in whole)
+            return
         size = math.prod(shape) * proxy.dtype.itemsize
-        opener: Any = gzip.open if self.path.suffix == ".gz" else open
+        opener: Any = igzip.open if self.path.suffix in COMPRESSED else open
         with self._reading(), opener(self.path, "rb") as stream:
             stream.seek(proxy.offset)
             for _ in range(self.volume_count):
@@ -96,7 +112,7 @@ class Image:
     def _reading(self) -> Iterator[None]:
         try:
             yield
-        except (*DAMAGE, KeyError) as error:
+        except DAMAGE as error:
             raise BadDataError(
                 f"{self.path} is cut off or is not a NIfTI image ({error}). "
                 "Copy or convert it again."
@@ -125,14 +141,21 @@ class Image:
                 f"{self.path} has no usable affine: its axes must be distinct, with voxels of "
                 f"{VOXEL_MM[0]} to {VOXEL_MM[1]:.0f} mm. Mend its sform, or convert it again."
             )
-        room = self.path.stat().st_size * (BEST_COMPRESSION if self.path.suffix == ".gz" else 1)
-        if room < self._proxy.offset + voxels * volumes * self._proxy.dtype.itemsize:
+        room = self.path.stat().st_size * (
+            BEST_COMPRESSION if self.path.suffix in COMPRESSED else 1
+        )
+        needed = voxels * volumes * self._proxy.dtype.itemsize
+        if nib.is_proxy(self._proxy) and room < self._proxy.offset + needed:
             raise BadDataError(
                 f"{self.path} is cut off: it is too small for its {volumes} volumes. Copy it again."
             )
 
 
-def read_mask(path: Path, grid: Grid) -> BoolArray:
+def _space_code(header: Any) -> int:
+    return int(header["sform_code"]) or int(header["qform_code"])
+
+
+def read_mask(path: Path, grid: Grid, *, may_be_blank: bool = False) -> BoolArray:
     """A mask on any grid, resampled onto `grid` through the scanner's coordinates."""
     image = Image(path)
     if image.volume_count != 1:
@@ -144,7 +167,7 @@ def read_mask(path: Path, grid: Grid) -> BoolArray:
     resampled = ndimage.affine_transform(
         inside, to_mask, output_shape=grid.shape, order=1, mode="grid-constant"
     )
-    if not np.any(resampled >= 0.5):
+    if not np.any(resampled >= 0.5) and (inside.any() or not may_be_blank):
         raise BadDataError(f"{path} covers none of the scan. Give a mask in the scan's own space.")
     return resampled >= 0.5
 

@@ -1,14 +1,15 @@
 """Writing NIfTI images, a volume at a time."""
 
-import zlib
 from io import BytesIO
 from pathlib import Path
 
 import nibabel as nib
+import numpy as np
+from isal import isal_zlib
 
-from shdprep.arrays import BoolArray, FloatArray
+from shdprep.arrays import BoolArray, FloatArray, IntArray
 from shdprep.datasets.images import Grid
-from shdprep.dmri.grid import unmask
+from shdprep.dmri.grid import chunks
 
 
 def write_image(path: Path, values: FloatArray, mask: BoolArray, grid: Grid) -> None:
@@ -21,10 +22,24 @@ def write_image(path: Path, values: FloatArray, mask: BoolArray, grid: Grid) -> 
     header.set_xyzt_units("mm")
     start = BytesIO()
     header.write_to(start)
-    # Floats do not repeat and the background is one long run, so only runs are worth seeking.
-    packer = zlib.compressobj(1, wbits=31, strategy=zlib.Z_RLE)
+    places = np.full(mask.shape, -1, np.int32)
+    places[mask] = np.arange(len(values))
+    row_at = grid.to_stored(places).ravel("F")
+    inside = np.flatnonzero(row_at >= 0)
+    rows, volume = row_at[inside], np.zeros(mask.size, values.dtype)
+    packer, values = isal_zlib.compressobj(2, wbits=31), values.reshape(len(values), -1)
     with path.open("wb") as stream:
         stream.write(packer.compress(start.getvalue().ljust(header.get_data_offset(), b"\0")))
-        for column in values.reshape(len(values), -1).T:
-            stream.write(packer.compress(grid.to_stored(unmask(column, mask)).tobytes("F")))
+        for columns in chunks(values.shape[1], 16):
+            for column in _gathered(values[:, columns], rows):
+                volume[inside] = column
+                stream.write(packer.compress(volume.data))
         stream.write(packer.flush())
+
+
+def _gathered(values: FloatArray, rows: IntArray) -> FloatArray:
+    """`values[rows].T`, turned a cache's worth at a time."""
+    result = np.empty((values.shape[1], len(rows)), values.dtype)
+    for part in chunks(len(rows), 4096):
+        result[:, part] = values[rows[part]].T
+    return result

@@ -28,6 +28,10 @@ class Derivatives:
         return self._named("desc-brain_mask.nii.gz")
 
     @property
+    def segmentation(self) -> Path:
+        return self._named("desc-tissues_dseg.nii.gz")
+
+    @property
     def responses(self) -> dict[str, Path]:
         return response_paths(self.folder, self.source)
 
@@ -51,6 +55,9 @@ class Derivatives:
         label = {"probabilistic": "prob", "deterministic": "det"}[method]
         return self._named(f"tract-wholebrain_track-{label}_tractogram.{extension}")
 
+    def uri(self, path: Path) -> str:
+        return f"bids::{path.relative_to(self.root).as_posix()}"
+
     def figure(self, name: str) -> Path:
         return self.participant_folder / "figures" / f"{self.source}_desc-{name}_dwi.png"
 
@@ -67,6 +74,10 @@ def response_paths(folder: Path, prefix: str) -> dict[str, Path]:
 
 def sidecar_of(path: Path) -> Path:
     return path.with_name(path.name.partition(".")[0] + ".json")
+
+
+def table_of(path: Path) -> Path:
+    return sidecar_of(path).with_suffix(".tsv")
 
 
 def source_uri(path: Path, bids_dir: Path) -> str:

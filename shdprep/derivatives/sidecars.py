@@ -1,13 +1,15 @@
 """What each kind of derivative says of itself, after the BIDS drafts BEP016 and BEP046."""
 
+from pathlib import Path
 from typing import Any
 
 from shdprep import __version__
-from shdprep.datasets.scans import Scan
-from shdprep.derivatives.names import source_uri
+from shdprep.arrays import FloatArray
+from shdprep.derivatives.names import Derivatives, source_uri
 from shdprep.settings import Settings
+from shdprep.tractography.options import TrackingOptions
+from shdprep.tractography.segmentation import DEEP_WHITE, LEAST_WHITE, Segmentation
 from shdprep.tractography.streamlines import TractogramSummary
-from shdprep.tractography.tracking import TrackingOptions
 
 DESCRIPTIONS = {
     "wm": "White-matter fibre orientation distribution",
@@ -41,33 +43,79 @@ def peak_metadata() -> dict[str, Any]:
     }
 
 
-def tracking_metadata(options: TrackingOptions, summary: TractogramSummary) -> dict[str, Any]:
+def segmentation_metadata(segmentation: Segmentation) -> dict[str, Any]:
+    return {
+        "Description": "The tissues that guided the streamlines, on the scan's grid",
+        "SegmentationSource": segmentation.source,
+        "CorticalBoundary": segmentation.boundary,
+    }
+
+
+def tracking_metadata(
+    options: TrackingOptions,
+    summary: TractogramSummary,
+    segmentation: Segmentation,
+    affine: FloatArray,
+    outputs: Derivatives,
+) -> dict[str, Any]:
+    """The draft's keys, then the shorter ones that readers of version 0.2 know."""
+    fodf, guided = outputs.uri(outputs.dwimap("wm", normalised=True)), bool(segmentation.source)
+    anatomy = {"AnatomicalSegmentation": outputs.uri(outputs.segmentation)} if guided else {}
+    lengths = {"MinimumLength": options.shortest_mm(affine), "MaximumLength": options.max_length}
+    least_white = (segmentation.boundary or 0.5) if guided else LEAST_WHITE
     return {
         "Description": "Whole-brain streamlines on the bias-corrected fODF, in scanner millimetres",
+        "StreamlineSeeding": {
+            "Sources": [
+                {
+                    "Type": "RejectionSampling",
+                    "Source": anatomy.get("AnatomicalSegmentation", fodf),
+                    "Unidirectional": False,
+                }
+            ]
+        },
+        "StreamlinePropagation": {
+            "Algorithm": {"Name": f"shdprep {options.method}"},
+            "Source": fodf,
+            "Interpolation": "Linear",
+            "InterpolationOrder": 0,
+            "IntegrationOrder": 1,
+            "StepSize": summary.step_mm,
+            "AnglePerStep": options.max_angle,
+        },
+        "StreamlineTermination": {
+            **anatomy,
+            "Anisotropy": [
+                {"Metric": "fODF amplitude", "Source": fodf, "Threshold": options.cutoff}
+            ],
+            "Masks": [outputs.uri(outputs.mask)],
+        },
+        "StreamlineAcceptanceCriteria": anatomy | lengths,
+        "StreamlineReconstructionDensity": {"AcceptedStreamlines": summary.count},
         "Count": summary.count,
-        "Seeding": {"Source": "white-matter fraction", "MinimumFraction": options.seed_white},
+        "Seeding": {
+            "Source": "white matter" if guided else "white-matter fraction",
+            "MinimumFraction": least_white,
+        },
         "Propagation": {
             "Method": options.method,
             "StepSize": summary.step_mm,
             "MaximumAngle": options.max_angle,
-            "TurnSpread": options.turn_spread,
+            "TurnSpread": options.spread(affine),
             "AmplitudePower": options.sharpness,
         },
         "Termination": {
             "AmplitudeCutoff": options.cutoff,
-            "MinimumWhiteMatterFraction": options.least_white,
+            "MinimumWhiteMatterFraction": least_white,
         },
-        "Acceptance": {
-            "MinimumLength": options.min_voxels / options.step_voxels * summary.step_mm,
-            "MaximumLength": options.max_length_mm,
-            "MaximumWhiteMatterFractionAtEnds": options.deep_white,
-        },
+        "Acceptance": lengths
+        | {"MaximumWhiteMatterFractionAtEnds": least_white if guided else DEEP_WHITE},
     }
 
 
-def provenance(scan: Scan, settings: Settings) -> dict[str, Any]:
+def provenance(sources: list[Path], settings: Settings) -> dict[str, Any]:
     return {
-        "Sources": [source_uri(path, settings.bids_dir) for path in scan.files],
+        "Sources": [source_uri(path, settings.bids_dir) for path in sources],
         "SoftwareVersion": __version__,
         "Settings": settings.affecting_results() | {"responses": settings.responses},
     }

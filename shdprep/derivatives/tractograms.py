@@ -1,41 +1,72 @@
-"""Tractogram files, written as the streamlines arrive."""
+"""Tractogram files, written and read a batch at a time."""
 
 import json
 import shutil
 import tempfile
 import zipfile
-from collections.abc import Iterable
+import zlib
+from collections.abc import Iterable, Iterator
+from io import BytesIO
 from pathlib import Path
+from typing import IO
 
 import nibabel as nib
 import numpy as np
 from nibabel.streamlines import Field, LazyTractogram, TrkFile
 
+from shdprep.arrays import FloatArray
 from shdprep.datasets.images import Grid
 from shdprep.dmri.grid import voxel_sizes
+from shdprep.storage import atomic, copy_file
 from shdprep.tractography.streamlines import Batch
 
-TCK_HEADER_BYTES = 128
+TCK_HEADER_BYTES = 192
+POINTS_PER_READ = 2**19
+POINT = np.dtype((np.void, 12))
 
 
-def write_tractogram(path: Path, batches: Iterable[Batch], grid: Grid) -> None:
-    """The format follows the suffix: .tck, .trk or .trx."""
-    {".tck": _write_tck, ".trk": _write_trk, ".trx": _write_trx}[path.suffix](path, batches, grid)
+def save_tractogram(tck: Path, path: Path, grid: Grid, weights: FloatArray | None = None) -> None:
+    """In the format of the suffix: .tck, .trk or .trx. Only the last holds the weights."""
+    if path.suffix == ".tck":
+        return copy_file(tck, path)
+    with atomic(path) as partial:
+        if path.suffix == ".trk":
+            _write_trk(partial, read_tck(tck), grid)
+        else:
+            _write_trx(partial, read_tck(tck), grid, weights)
 
 
-def _write_tck(path: Path, batches: Iterable[Batch], _: Grid) -> None:
+def write_tck(path: Path, batches: Iterable[Batch], step_mm: float) -> None:
     # nibabel's writer takes a streamline at a time, which costs as much as tracking it.
-    count = 0
+    count = checksum = 0
     with path.open("wb") as stream:
         stream.seek(TCK_HEADER_BYTES)
         for batch in batches:
-            parted = np.insert(batch.points, np.cumsum(batch.lengths), np.nan, axis=0)
-            stream.write(parted.astype("<f4").tobytes())
+            points = np.ascontiguousarray(batch.points, "<f4").view(POINT)[:, 0]
+            gap = np.full(3, np.nan, "<f4").view(POINT)
+            stream.write(np.insert(points, np.cumsum(batch.lengths), gap).data)
             count += len(batch.lengths)
+            checksum = zlib.crc32(batch.lengths.astype("<i8").tobytes(), checksum)
         stream.write(np.full(3, np.inf, "<f4").tobytes())
         stream.seek(0)
-        fields = ["datatype: Float32LE", f"count: {count}", f"file: . {TCK_HEADER_BYTES}"]
+        # MRtrix3 pairs files by their timestamp. A checksum does that too, and repeats.
+        fields = [f"step_size: {step_mm:.9g}", f"timestamp: {checksum}", "datatype: Float32LE"]
+        fields += [f"count: {count}", f"file: . {TCK_HEADER_BYTES}"]
         stream.write("\n".join(["mrtrix tracks", *fields, "END\n"]).encode())
+
+
+def read_tck(path: Path) -> Iterator[Batch]:
+    """Of a file that `write_tck` wrote."""
+    with path.open("rb") as stream:
+        stream.seek(TCK_HEADER_BYTES)
+        rest = np.empty((0, 3), "<f4")
+        while content := stream.read(POINTS_PER_READ * POINT.itemsize):
+            points = np.concatenate([rest, np.frombuffer(content, "<f4").reshape(-1, 3)])
+            gaps = np.flatnonzero(np.isnan(points[:, 0]))
+            rest = points[gaps[-1] + 1 :] if gaps.size else points
+            if gaps.size:
+                whole = np.delete(points[: gaps[-1] + 1].view(POINT)[:, 0], gaps)
+                yield Batch(whole.view("<f4").reshape(-1, 3), np.diff(gaps, prepend=-1) - 1)
 
 
 def _write_trk(path: Path, batches: Iterable[Batch], grid: Grid) -> None:
@@ -49,23 +80,40 @@ def _write_trk(path: Path, batches: Iterable[Batch], grid: Grid) -> None:
     TrkFile(LazyTractogram(lambda: lines, affine_to_rasmm=np.eye(4)), header).save(str(path))
 
 
-def _write_trx(path: Path, batches: Iterable[Batch], grid: Grid) -> None:
+def _write_trx(
+    path: Path, batches: Iterable[Batch], grid: Grid, weights: FloatArray | None
+) -> None:
+    """Older readers misplace a member that is marked ZIP64, so sizes are found out first."""
     # trx-python builds a file in temporary copies that grow with the tractogram.
     count = points = 0
-    with zipfile.ZipFile(path, "w") as archive, tempfile.TemporaryFile(dir=path.parent) as offsets:
+    with (
+        tempfile.TemporaryFile(dir=path.parent) as positions,
+        tempfile.TemporaryFile(dir=path.parent) as offsets,
+    ):
         offsets.write(np.zeros(1, "<u8").tobytes())
-        with archive.open(zipfile.ZipInfo("positions.3.float32"), "w", force_zip64=True) as member:
-            for batch in batches:
-                member.write(batch.points.astype("<f4").tobytes())
-                offsets.write((points + np.cumsum(batch.lengths)).astype("<u8").tobytes())
-                count, points = count + len(batch.lengths), points + len(batch.points)
-        offsets.seek(0)
-        with archive.open(zipfile.ZipInfo("offsets.uint64"), "w", force_zip64=True) as member:
-            shutil.copyfileobj(offsets, member)
+        for batch in batches:
+            positions.write(batch.points.astype("<f4").tobytes())
+            offsets.write((points + np.cumsum(batch.lengths)).astype("<u8").tobytes())
+            count, points = count + len(batch.lengths), points + len(batch.points)
         header = {
             "DIMENSIONS": grid.stored_shape,
             "VOXEL_TO_RASMM": grid.stored_affine.tolist(),
             "NB_VERTICES": points,
             "NB_STREAMLINES": count,
         }
-        archive.writestr(zipfile.ZipInfo("header.json"), json.dumps(header))
+        members: dict[str, IO[bytes]] = {"header.json": BytesIO(json.dumps(header).encode())}
+        if weights is not None:
+            members["dps/weights.float32"] = BytesIO(weights.astype("<f4").tobytes())
+        _write_archive(
+            path, members | {"offsets.uint64": offsets, "positions.3.float32": positions}
+        )
+
+
+def _write_archive(path: Path, members: dict[str, IO[bytes]]) -> None:
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in members.items():
+            entry = zipfile.ZipInfo(name)
+            entry.file_size = content.seek(0, 2)
+            content.seek(0)
+            with archive.open(entry, "w") as member:
+                shutil.copyfileobj(content, member, 2**22)

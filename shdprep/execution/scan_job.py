@@ -9,6 +9,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from shdprep.datasets.anatomy import Anatomy, find_anatomy
 from shdprep.datasets.loading import Acquisition, is_auxiliary, open_scan
 from shdprep.datasets.response_files import response_sets, responses_for
 from shdprep.datasets.scans import Scan
@@ -78,11 +79,12 @@ def _process(job: ScanJob) -> Status:
         LOG.info("%s", note)
         return Status(scan.source, statuses.SKIPPED, note)
     acquisition = open_scan(scan, settings.b0_threshold)
+    anatomy = find_anatomy(scan, settings.bids_dir, settings.segmentation, settings.lesion_mask)
     files = [*scan.files, settings.model_file]
     if settings.responses:
         responses_for(settings.responses, acquisition.table.shell_bvals)
         files += [path for paths in response_sets(settings.responses) for path in paths.values()]
-    fingerprint = statuses.fingerprint(files, settings.affecting_results())
+    fingerprint = statuses.fingerprint([*files, *anatomy.files], settings.affecting_results())
     before = statuses.read_status(job.outputs.status)
     if before and before.holds_for(fingerprint, settings.output_dir):
         LOG.info("Already finished.")
@@ -90,10 +92,10 @@ def _process(job: ScanJob) -> Status:
             shutil.rmtree(work_folder(settings, scan.source), ignore_errors=True)
         return before
     LOG.info("Starting, on %d thread(s).", job.threads)
-    return replace(_run_graph(job, acquisition), fingerprint=fingerprint)
+    return replace(_run_graph(job, acquisition, anatomy), fingerprint=fingerprint)
 
 
-def _run_graph(job: ScanJob, acquisition: Acquisition) -> Status:
+def _run_graph(job: ScanJob, acquisition: Acquisition, anatomy: Anatomy) -> Status:
     # Torch and Nipype take seconds to load, which a refused or finished scan need not wait for.
     from shdprep.nn.modelfile import load_model
     from shdprep.workflows.engine import graph_text, run_workflow
@@ -103,7 +105,7 @@ def _run_graph(job: ScanJob, acquisition: Acquisition) -> Status:
     model = load_model(settings.model_file)
     warnings = _check_shells(job, acquisition, model.shells)
     needs = needs_of([scan], paper=model.architecture == "paper", threads=job.threads)
-    workflow = init_scan_wf(scan, settings, model, needs, warnings)
+    workflow = init_scan_wf(scan, settings, model, needs, warnings, anatomy)
     statuses.write_status(root, Status(scan.source, statuses.STARTED, "The run did not finish."))
     if settings.write_graph:
         write_text(job.outputs.status.with_name(f"{scan.source}_graph.dot"), graph_text(workflow))

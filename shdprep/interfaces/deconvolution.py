@@ -64,24 +64,26 @@ class Deconvolve(Step):
 
     def work(self) -> None:
         inputs, model = self.inputs, load_model(Path(self.inputs.model))
-        tissues = model.predict(
+        tissues = model.deconvolve(
             self.load("network_input", NetworkInput),
             device=inputs.device,
             precision=inputs.precision,
             threads=inputs.num_threads,
             progress=Progress(self.title),
         )
-        self.store(tissues=Tissues(tissues))
+        self.store(tissues=tissues)
         self._results["precision"] = model.precision(inputs.device, inputs.precision)
 
 
 class _BiasInputs(StepInputs):
     tissues = needed_file("mask voxels by WM harmonics, GM and CSF")
     conformed = needed_file("the mask")
+    lmax = traits.Int(mandatory=True)
 
 
 class _BiasOutputs(TraitedSpec):
     bias = File(desc="the field at each mask voxel")
+    corrected = File(desc="the tissues without it")
 
 
 class BiasField(Step):
@@ -89,5 +91,6 @@ class BiasField(Step):
     input_spec, output_spec = _BiasInputs, _BiasOutputs
 
     def work(self) -> None:
-        amounts = self.load("tissues", Tissues).amounts
-        self.store(bias=estimate_bias(amounts, self.load("conformed", Conformed).mask))
+        tissues = self.load("tissues", Tissues)
+        bias = estimate_bias(tissues.amounts, self.load("conformed", Conformed).mask)
+        self.store(bias=bias, corrected=tissues.without_bias(bias, self.inputs.lmax))

@@ -17,6 +17,7 @@ from shdprep.dmri.tissues import Tissues
 from shdprep.interfaces.base import LOG, Step, StepInputs, needed_file, needed_object
 from shdprep.interfaces.preparation import Normalised
 from shdprep.reports.figures import ScanResults, draw_figures
+from shdprep.tractography.segmentation import Segmentation
 from shdprep.tractography.streamlines import TractogramSummary
 
 FORMAT_VERSION = 1
@@ -28,6 +29,8 @@ class ResultInputs(StepInputs):
     normalised = needed_file("the responses that were used, and the noise")
     tissues = needed_file("mask voxels by WM harmonics, GM and CSF")
     bias = needed_file("the field at each mask voxel")
+    corrected = needed_file("the tissues without it")
+    segmentation = needed_file("the tissues that guide the streamlines")
     peaks = needed_file("mask voxels by three peaks by xyz")
     summary = File(exists=True, desc="of the tractogram, if there is one")
 
@@ -73,7 +76,9 @@ class Quality(Step):
             conformed.check,
             self.load_if_given("summary", TractogramSummary),
         )
-        fractions = self.load("tissues", Tissues).fractions
+        tissues = self.load("tissues", Tissues)
+        fractions, doubt = tissues.fractions, tissues.angle_error
+        white = fractions[:, 0] > 0.5
         millilitres = abs(np.linalg.det(conformed.grid.affine)) / 1000
         return {
             "FormatVersion": FORMAT_VERSION,
@@ -87,7 +92,10 @@ class Quality(Step):
             "TissueVolumes": dict(
                 zip(TISSUES, (millilitres * fractions.sum(0)).tolist(), strict=True)
             ),
-            "CrossingShare": crossing_share(self.load("peaks", np.ndarray), fractions[:, 0] > 0.5),
+            "CrossingShare": crossing_share(self.load("peaks", np.ndarray), white),
+            "AngleError": float(np.median(doubt[white]))
+            if doubt is not None and white.any()
+            else None,
             "BiasRange": np.quantile(self.load("bias", np.ndarray), [0.01, 0.99]).tolist(),
             "GradientCheck": {
                 "Checked": check is not None,
@@ -96,6 +104,7 @@ class Quality(Step):
                 "Suspect": bool(check and check.suspect),
                 "Fixed": conformed.gradients_fixed,
             },
+            "Segmentation": self.load("segmentation", Segmentation).source or None,
             "Streamlines": summary.count if summary else 0,
             "StreamlineLengths": summary.lengths_mm() if summary else {},
         }
@@ -107,6 +116,7 @@ class Quality(Step):
             + self.load("estimate", ResponseEstimate).warnings
             + list(self.inputs.warnings)
         )
+        warnings += self.load("segmentation", Segmentation).warnings
         warnings += range_warnings(conformed.table, np.array(quality["VoxelSize"]), quality["SNR"])
         if quality["OutlyingVolumes"]:
             listed = ", ".join(map(str, quality["OutlyingVolumes"]))
@@ -114,7 +124,7 @@ class Quality(Step):
         if quality["Streamlines"] < asked:
             warnings.append(
                 f"Only {quality['Streamlines']:,} of {asked:,} streamlines could be tracked: "
-                "there is too little white matter to follow."
+                "there is too little white matter to follow, or the options allow none."
             )
         return warnings
 
@@ -141,6 +151,7 @@ class Figures(Step):
             tissues=self.load("tissues", Tissues),
             bias=self.load("bias", np.ndarray),
             peaks=self.load("peaks", np.ndarray),
+            segmentation=self.load("segmentation", Segmentation),
             residuals=self.load("residuals", Residuals),
             tracks=self.load_if_given("summary", TractogramSummary),
         )

@@ -9,18 +9,27 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 
 from shdprep.arrays import FloatArray
 from shdprep.datasets.loading import Conformed
+from shdprep.datasets.segmentations import BIDS_LABEL_OF, BIDS_LABELS
 from shdprep.derivatives.images import write_image
-from shdprep.derivatives.names import Derivatives, sidecar_of
+from shdprep.derivatives.names import Derivatives, sidecar_of, table_of
 from shdprep.derivatives.responses import write_responses
-from shdprep.derivatives.sidecars import peak_metadata, sh_metadata, tracking_metadata
+from shdprep.derivatives.sidecars import (
+    peak_metadata,
+    segmentation_metadata,
+    sh_metadata,
+    tracking_metadata,
+)
 from shdprep.derivatives.status import checksum
+from shdprep.derivatives.tractograms import save_tractogram
 from shdprep.dmri.dhollander import ResponseEstimate
-from shdprep.dmri.tissues import Tissues
+from shdprep.dmri.tissues import Tissues, round_off
 from shdprep.interfaces.base import Step, needed_file, needed_object
 from shdprep.interfaces.quality import ResultInputs
+from shdprep.reports.pages import write_table
 from shdprep.storage import atomic, copy_file, write_json
+from shdprep.tractography.options import TrackingOptions
+from shdprep.tractography.segmentation import Segmentation, on_scan_grid
 from shdprep.tractography.streamlines import TractogramSummary
-from shdprep.tractography.tracking import TrackingOptions
 
 Sidecars = dict[Path, dict[str, Any]]
 
@@ -34,6 +43,7 @@ class _SinkInputs(ResultInputs):
     model = needed_file("the model that was applied")
     quality = needed_file("the quality figures")
     tractogram = File(exists=True)
+    extension = traits.Enum("tck", "trk", "trx", mandatory=True)
     precision = traits.Str(mandatory=True)
     lmax = traits.Int(mandatory=True)
 
@@ -57,10 +67,8 @@ class WriteDerivatives(Step):
         self._results["written"] = list(map(str, written))
 
     def _images(self, outputs: Derivatives) -> Sidecars:
-        conformed = self.load("conformed", Conformed)
-        tissues = self.load("tissues", Tissues)
-        bias = self.load("bias", np.ndarray)
-        peaks = self.load("peaks", np.ndarray)
+        conformed, lmax = self.load("conformed", Conformed), self.inputs.lmax
+        bias, peaks = self.load("bias", np.ndarray), self.load("peaks", np.ndarray)
         peaks = np.where(peaks.any(2, keepdims=True), peaks, np.float32("nan"))
         mask_metadata = {"Type": "Brain", "Description": "The voxels that were deconvolved"}
         images: list[tuple[Path, FloatArray, dict[str, Any]]] = [
@@ -69,11 +77,27 @@ class WriteDerivatives(Step):
             (outputs.dwimap("bias"), bias, {"Description": "The field that normalised maps lack"}),
         ]
         for normalised in (False, True):
-            values = tissues.without_bias(bias) if normalised else tissues
-            fodf = values.fodf_to(self.inputs.lmax)
-            for name, part in (("wm", fodf), ("gm", values.gm), ("csf", values.csf)):
-                metadata = sh_metadata(name, self.inputs.lmax, normalised=normalised)
+            tissues = self.load("corrected" if normalised else "tissues", Tissues)
+            if not normalised:
+                round_off(tissues.fodf_to(lmax))
+            for name, part in (
+                ("wm", tissues.fodf_to(lmax)),
+                ("gm", tissues.gm),
+                ("csf", tissues.csf),
+            ):
+                metadata = sh_metadata(name, lmax, normalised=normalised)
                 images.append((outputs.dwimap(name, normalised=normalised), part, metadata))
+        if tissues.angle_error is not None:
+            about = {"Description": "The expected error of the largest peak", "Units": "degrees"}
+            images.append((outputs.dwimap("angleerror"), tissues.angle_error, about))
+        segmentation = self.load("segmentation", Segmentation)
+        if segmentation.source:
+            labels = BIDS_LABEL_OF[
+                on_scan_grid(segmentation, conformed.mask, conformed.grid.affine)
+            ]
+            images.append((outputs.segmentation, labels, segmentation_metadata(segmentation)))
+            rows = [{"index": index, "name": name} for index, (_, name) in BIDS_LABELS.items()]
+            write_table(table_of(outputs.segmentation), rows, ("index", "name"))
 
         def write(path: Path, values: FloatArray) -> None:
             with atomic(path) as partial:
@@ -100,10 +124,15 @@ class WriteDerivatives(Step):
         inputs = self.inputs
         sidecars: Sidecars = {}
         if inputs.tractogram:
-            path = outputs.tractogram(inputs.options.method, Path(inputs.tractogram).suffix[1:])
-            copy_file(Path(inputs.tractogram), path)
+            grid, tracks = self.load("conformed", Conformed).grid, Path(inputs.tractogram)
+            path = outputs.tractogram(inputs.options.method, inputs.extension)
+            save_tractogram(tracks, path, grid)
             sidecars[path] = tracking_metadata(
-                inputs.options, self.load("summary", TractogramSummary)
+                inputs.options,
+                self.load("summary", TractogramSummary),
+                self.load("segmentation", Segmentation),
+                grid.affine,
+                outputs,
             )
         if not inputs.model_name:
             copy_file(Path(inputs.model), outputs.model)

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from shdprep.dmri.grid import face_neighbours
+from shdprep.nn.doubt import Doubt
 from shdprep.nn.inputs import NetworkInput
 from shdprep.nn.kernels import as_tensor, neighbour_mean, rectify
 from shdprep.nn.layer import SpatioHemisphericalConv, filter_rings
@@ -50,6 +51,9 @@ class Voxels:
         return Voxels(
             self.measured[rows], self.brightness[rows], self.noise[rows], self.texture[rows]
         )
+
+    def own_invariants(self) -> list[Tensor]:
+        return [2 * self.brightness.log(), 2 * self.noise.log1p() - 1.4]
 
 
 def _modes_of_harmonics() -> np.ndarray:
@@ -96,8 +100,7 @@ class Lift(nn.Module):
         invariants = [
             4 * views[:, :, [0, -2, -1]].flatten(1),
             0.5 * misfit.log1p(),
-            2 * voxels.brightness.log(),
-            2 * voxels.noise.log1p() - 1.4,
+            *voxels.own_invariants(),
             protocol.summary.expand(count, -1),
             voxels.texture,
         ]
@@ -177,6 +180,7 @@ class CompactNetwork(nn.Module):
     takes most of a short run, and their errors drown the fibres' faint signal.
 
     With `textured` it also sees the noise's texture, which tells denoised scans from quiet ones.
+    With `doubting` it says how far to trust each voxel's largest peak.
     """
 
     def __init__(
@@ -190,14 +194,18 @@ class CompactNetwork(nn.Module):
         spatial: bool = True,
         solved: bool = False,
         textured: bool = False,
+        doubting: bool = False,
     ) -> None:
         super().__init__()
         sizes = dict(width=width, scalars=scalars, depth=depth, stages=stages, lmax=lmax)
-        self.options = sizes | dict(spatial=spatial, solved=solved, textured=textured)
+        self.options = sizes | dict(
+            spatial=spatial, solved=solved, textured=textured, doubting=doubting
+        )
         self.width, self.scalars, self.lmax, self.spatial = width, scalars, lmax, spatial
         self.stages = nn.ModuleList(
             Stage(width, scalars, depth, lmax, solved, textured) for _ in range(stages)
         )
+        self.doubt = Doubt(scalars, lmax) if doubting else None
 
     def prepare(self, scan: NetworkInput) -> tuple[Protocol, Voxels, Tensor]:
         """The protocol, the voxels and their neighbours, on the network's device."""

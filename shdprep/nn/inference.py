@@ -1,4 +1,4 @@
-"""Apply the default network to a whole brain: a layer at a time, in chunks that stay in cache."""
+"""Apply the default network to a whole brain, by the fused kernels or a layer at a time."""
 
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -13,7 +13,9 @@ from torch import Tensor
 
 from shdprep.arrays import FloatArray
 from shdprep.dmri.grid import chunks
+from shdprep.dmri.tissues import Tissues
 from shdprep.nn.compact import Block, CompactNetwork, Head, Lift
+from shdprep.nn.fused.sweep import can_fuse, sweep
 from shdprep.nn.inputs import NetworkInput
 from shdprep.nn.kernels import neighbour_mean
 from shdprep.nn.protocol import MODES, in_familiar_units
@@ -33,16 +35,34 @@ def predict_compact(
     threads: int = 1,
     chunk: int | None = None,
     progress: Progress | None = None,
-) -> FloatArray:
-    """The tissues of each mask voxel: WM harmonics, then GM, then CSF."""
-    on_cpu = next(network.parameters()).is_cpu
-    chunk = chunk or (CHUNK_VOXELS[dtype] if on_cpu else GPU_CHUNK_VOXELS)
+) -> Tissues:
+    """With a `chunk` of voxels given, PyTorch does the work even where the kernels could."""
     scan, units = in_familiar_units(scan, network.lmax)
+    on_cpu = next(network.parameters()).is_cpu
+    if on_cpu and dtype == torch.float32 and not chunk and can_fuse(network):
+        tissues, state = sweep(network, scan, threads=threads, progress=progress)
+    else:
+        chunk = chunk or (CHUNK_VOXELS[dtype] if on_cpu else GPU_CHUNK_VOXELS)
+        tissues, state = _by_layers(network, scan, dtype, threads if on_cpu else 1, chunk, progress)
+    angle_error = network.doubt.degrees_of(state, tissues) if network.doubt else None
+    tissues *= units
+    return Tissues(tissues, angle_error)
+
+
+def _by_layers(
+    network: CompactNetwork,
+    scan: NetworkInput,
+    dtype: torch.dtype,
+    threads: int,
+    chunk: int,
+    progress: Progress | None,
+) -> tuple[FloatArray, FloatArray]:
+    """Each mask voxel's tissues and last state, in chunks that stay in cache."""
     with torch.no_grad():
         brain = _Brain(network, scan, dtype)
     parts = chunks(len(brain.tissues), chunk)
     passes: list[Callable[[], None]] = []
-    with _workers(threads if on_cpu else 1) as pool:
+    with _workers(threads) as pool:
         for stage in network.each_stage():
             passes.append(partial(brain.lift, stage.lift, parts, pool))
             for block in stage.blocks:
@@ -53,8 +73,7 @@ def predict_compact(
             if progress:
                 progress(1 / len(passes))
     tissues = brain.tissues.mul_(brain.voxels.brightness).cpu().numpy()
-    tissues *= units
-    return tissues
+    return tissues, brain.state.float().cpu().numpy()
 
 
 @contextmanager

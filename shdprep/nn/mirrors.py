@@ -12,18 +12,23 @@ from scipy.linalg import block_diag
 from torch import Tensor, nn
 from torch.nn import functional
 
-from shdprep.arrays import FloatArray
+from shdprep.arrays import FloatArray, IntArray
 from shdprep.nn.kernels import as_tensor, linear_map
 from shdprep.sphere.healpix import folded_laplacian, hemisphere_vertices
 
 MIRRORS = np.array(list(product((1, -1), repeat=2)))
 
 
+def mirror_images(nside: int) -> IntArray:
+    """Each vertex's image in each of the MIRRORS."""
+    vertices = hemisphere_vertices(nside)
+    return np.array([np.abs(vertices * [*m, 1] @ vertices.T).argmax(1) for m in MIRRORS])
+
+
 def parity_bases(nside: int) -> list[FloatArray]:
     """For each parity in x and y, orthonormal columns that span the maps which have it."""
-    vertices = hemisphere_vertices(nside)
-    images = np.array([np.abs(vertices * [*m, 1] @ vertices.T).argmax(1) for m in MIRRORS])
-    orbits = np.eye(len(vertices))[images[:, np.unique(images.min(0))]]
+    images = mirror_images(nside)
+    orbits = np.eye(images.shape[1])[images[:, np.unique(images.min(0))]]
     bases = []
     for powers in product((0, 1), repeat=2):
         sums = np.tensordot((MIRRORS**powers).prod(1), orbits, 1)

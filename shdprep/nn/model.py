@@ -8,8 +8,10 @@ import torch
 
 from shdprep.arrays import FloatArray
 from shdprep.dmri.sharpness import limit_sharpness
+from shdprep.dmri.tissues import Tissues
 from shdprep.errors import UsageError
 from shdprep.nn.compact import CompactNetwork
+from shdprep.nn.fused.sweep import can_fuse
 from shdprep.nn.inference import predict_compact
 from shdprep.nn.inputs import NetworkInput
 from shdprep.nn.paper import PaperNetwork, predict_paper
@@ -30,7 +32,11 @@ class Model:
     shells: tuple[float, ...] | None = None
     recipe: dict[str, Any] = field(default_factory=dict)
 
-    def predict(
+    def predict(self, scan: NetworkInput, **options: Any) -> FloatArray:
+        """The tissues of each mask voxel: WM harmonics, then GM, then CSF."""
+        return self.deconvolve(scan, **options).stacked
+
+    def deconvolve(
         self,
         scan: NetworkInput,
         *,
@@ -38,25 +44,28 @@ class Model:
         precision: str = "auto",
         threads: int = 1,
         progress: Callable[[float], None] | None = None,
-    ) -> FloatArray:
-        """The tissues of each mask voxel: WM harmonics, then GM, then CSF."""
+    ) -> Tissues:
         network = self.network.to(find_device(device)).eval()
         if isinstance(network, PaperNetwork):
-            return predict_paper(network, scan, progress=progress)
+            return Tissues(predict_paper(network, scan, progress=progress))
         dtype = getattr(torch, self.precision(device, precision))
         tissues = predict_compact(network, scan, dtype=dtype, threads=threads, progress=progress)
-        limit_sharpness(tissues[:, :-2])
+        limit_sharpness(tissues.fodf)
         return tissues
 
     def precision(self, device: str, asked: str) -> str:
-        """The type that the convolutions run in. Emulated bfloat16 is far slower than float32."""
-        if self.architecture == "paper":
+        """The type that the convolutions run in.
+
+        PyTorch's bfloat16 is slower than the fused kernels, and far slower where it is emulated.
+        """
+        if isinstance(self.network, PaperNetwork):
             return "float32"
         if asked != "auto":
             return asked
         features = torch.cpu.get_capabilities()
         native = any(features.get(name) for name in ("avx512_bf16", "amx_bf16"))
-        return "bfloat16" if native and device == "cpu" else "float32"
+        quicker = native and device == "cpu" and not can_fuse(self.network)
+        return "bfloat16" if quicker else "float32"
 
 
 def new_model(architecture: str, shells: int, *, seed: int, spatial: bool = True) -> Model:

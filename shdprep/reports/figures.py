@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.collections import LineCollection
-from matplotlib.colors import to_rgb
+from matplotlib.colors import to_rgb, to_rgba_array
 from matplotlib.figure import Figure
 from scipy import ndimage
 
@@ -26,11 +26,17 @@ from shdprep.reports.glyphs import draw_glyphs
 from shdprep.sphere.directions import unit
 from shdprep.sphere.harmonics import ROOT_4PI
 from shdprep.storage import write_bytes
+from shdprep.tractography.segmentation import Segmentation, on_scan_grid
 from shdprep.tractography.streamlines import TractogramSummary
 
 LOG = logging.getLogger("shdprep")
 CLOSE_UP = (19, 10)  # voxels across and up
 RESIDUAL_TOP = 4.0
+DOUBT_TOP = 30.0  # degrees
+# Outside, cortex, deep grey matter, white matter, CSF, lesion.
+SEGMENT_COLOURS = to_rgba_array(["black", "#3ecf4c", "gold", "#4d9fff", "#ff4d4d", "magenta"])[
+    :, :3
+]
 
 
 @dataclass(frozen=True)
@@ -41,6 +47,7 @@ class ScanResults:
     tissues: Tissues
     bias: FloatArray
     peaks: FloatArray
+    segmentation: Segmentation
     residuals: Residuals
     tracks: TractogramSummary | None
 
@@ -80,7 +87,9 @@ def draw_figures(results: ScanResults, outputs: Derivatives) -> list[Path]:
         "tissues": lambda: results.slices(
             ROOT_4PI * results.tissues.amounts[:, ::-1] / results.bias[:, None]
         ),
+        "segmentation": lambda: _segmentation(results),
         "directions": lambda: _directions(results),
+        "doubt": lambda: _doubt(results),
         "glyphs": lambda: _close_up(results),
         "residual": lambda: results.slices(_heat(results.residuals.by_voxel / RESIDUAL_TOP)),
         "volumes": lambda: plots.plot_volumes(
@@ -131,9 +140,21 @@ def _mask(results: ScanResults) -> Figure:
     return figure
 
 
+def _segmentation(results: ScanResults) -> Figure | None:
+    if not results.segmentation.source:
+        return None
+    labels = on_scan_grid(results.segmentation, results.scan.mask, results.scan.grid.affine)
+    return results.slices(SEGMENT_COLOURS[labels])
+
+
 def _directions(results: ScanResults) -> Figure:
     colours = np.abs(results.peaks).sum(1) / results.bias[:, None]
     return results.slices((colours / max(np.quantile(colours.max(1), 0.98), 1e-6)) ** 0.8)
+
+
+def _doubt(results: ScanResults) -> Figure | None:
+    errors = results.tissues.angle_error
+    return None if errors is None else results.slices(_heat(errors / DOUBT_TOP))
 
 
 def _close_up(results: ScanResults) -> Figure:

@@ -36,9 +36,22 @@ FIGURES = (
         "White matter in blue, grey matter in green, CSF in red; bias-corrected.",
     ),
     (
+        "segmentation",
+        "What guides the streamlines",
+        "They start in white matter (blue), end in the cortex (green) or deep grey matter "
+        "(yellow), and are rejected in CSF (red). In a lesion (magenta) no rule holds. "
+        "Green should part the hemispheres, and blue reach into the gyri.",
+    ),
+    (
         "directions",
         "Fibre directions",
         "Red is left to right, green front to back, blue up and down. The corpus callosum is red.",
+    ),
+    (
+        "doubt",
+        "Doubt",
+        "The expected error of the largest peak, from black (none) through purple (10°) to pale "
+        "yellow (30° or more). Large bundles should be dark; grey matter and CSF are bright.",
     ),
     (
         "glyphs",
@@ -59,6 +72,8 @@ FIGURES = (
     ),
     ("tracks", "Tractogram", "Up to 3,000 streamlines, coloured by direction."),
 )
+# Figures that a scan has only with one of these quality figures.
+SHOWN_WITH = {"tracks": "Streamlines", "segmentation": "Segmentation", "doubt": "AngleError"}
 
 
 def write_participant_report(root: Path, participant: str) -> None:
@@ -110,7 +125,7 @@ def _describe(root: Path, status: Status) -> dict[str, Any]:
             "drawn": outputs.figure(name).exists(),
         }
         for name, title, caption in FIGURES
-        if quality and (name != "tracks" or quality["Streamlines"])
+        if quality and (name not in SHOWN_WITH or quality.get(SHOWN_WITH[name]))
     ]
     return {
         "source": status.source,

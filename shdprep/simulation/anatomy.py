@@ -128,7 +128,7 @@ def _brain(points: FloatArray, rng: Generator) -> Anatomy:
     shares = np.exp(contrast * (claims - claims.max(0)))
     shares /= shares.sum(0)
     cortex = region(rng.uniform(7, 16), rng.uniform(-0.8, 1.4))
-    fibres = (1 - rng.uniform(0.88, 1) * cortex) * (1 - 0.3 * rng.random() * region(14, 0))
+    fibres = (1 - rng.uniform(0.94, 1) * cortex) * (1 - 0.3 * rng.random() ** 2 * region(14, 0))
     water = region(rng.uniform(7, 20), rng.uniform(-0.2, 2))
     if rng.random() < 0.2:  # oedema
         water = np.maximum(water, rng.uniform(0.1, 0.6) * region(14, 0.3))
@@ -157,10 +157,9 @@ def _with_detail(brain: Anatomy, points: FloatArray, rng: Generator) -> Anatomy:
         )
         for part in brain.populations
     ]
-    for _ in range(2):
-        density = brain.gm * rng.uniform(0, 0.2) * np.exp(clumping * smooth_field(points, rng, 5))
-        directions = unit(_vector_field(points, rng, rng.uniform(8, 16)))
-        populations.append(Population(density, directions, rng.uniform(0, 0.03)))
+    density = brain.gm * rng.uniform(0, 0.3) * np.exp(clumping * smooth_field(points, rng, 5))
+    directions = unit(_vector_field(points, rng, rng.uniform(6, 16)))
+    populations.append(Population(density, directions, rng.uniform(0, 0.02)))
     solid = sum(part.density for part in populations) + brain.gm
     crowding = (solid + 1e-6) / (1 - brain.csf + 1e-6)
     populations = [replace(part, density=part.density / crowding) for part in populations]

@@ -28,6 +28,7 @@ from shdprep.sphere.directions import unit
 
 TUBE_SHARE, CAVITY_SHARE = 0.42, 0.1
 PCA_SHARE, REGRESSION_SHARE, RESAMPLED_SHARE = 0.4, 0.06, 0.33
+REPEATED_SHARE = 0.45
 BRIGHTEST_WATER = 10.0
 
 
@@ -42,43 +43,45 @@ class Example:
     brainlike: bool
 
 
-def random_example(side: int, rng: Generator) -> Example:
-    """A crop of about side³ voxels, under a random protocol and pipeline, of random quality."""
+def random_examples(side: int, rng: Generator) -> list[Example]:
+    """A crop of about side³ voxels, under a random protocol and pipeline, of random quality.
+
+    Some brains are scanned twice, with other noise and through another pipeline.
+    """
     tubes, table = rng.random() < TUBE_SHARE, random_table(rng)
     clean = rng.random() < (0.85 if tubes else 0.3)
     shape, positions = _grids(side, rng)
     snr = rng.lognormal(np.log(25 if tubes else 19), 0.45 if tubes else 0.6)
-    sigma = 1 / float(np.clip(snr, 4.5, 100))
-    floor = sigma * (1 if clean or rng.random() < 0.6 else rng.uniform(0.3, 2.2))
+    floor_ratio = 1 if clean or rng.random() < 0.6 else rng.uniform(0.3, 2.2)
     tissues, error = random_tissues(table.shell_bvals, rng), 0.25 if tubes and clean else 1
     # The truth is in units of these, so that the noise floor does not pass for fibre density.
     ideal_responses = estimated_responses(tissues, table.shell_bvals, error, rng)
-    ideal, truth, water = _tissue(shape, tissues, table, ideal_responses, tubes, rng)
+    native, truth, water = _tissue(shape, tissues, table, ideal_responses, tubes, rng)
     gain = _shading(shape, error < 1, rng)
-    ideal, truth, signal = (
+    native, truth, emitted = (
         (values * gain).reshape(*shape, -1).astype(np.float32)
-        for values in (ideal, truth, ideal + water)
+        for values in (native, truth, native + water)
     )
-    signal = _preprocess(_scan(signal, table, sigma, floor, clean, rng), table, sigma, rng)
-    if positions:
-        jitter = rng.uniform(0, 0.25) * (not clean) * rng.normal(size=(3, len(table.shell), 1))
-        # Motion correction samples each volume's noise at other places, but not its anatomy.
-        moved = [
-            places + shift.clip(-0.4, 0.4) for places, shift in zip(positions, jitter, strict=True)
-        ]
-        cubic = rng.random() < 0.8
-        signal = preprocessing.resample(signal - ideal, moved, cubic=cubic)
-        signal = (signal + preprocessing.resample(ideal, positions, cubic=cubic)).clip(0)
-        ideal, truth = (preprocessing.resample(values, positions) for values in (ideal, truth))
-    if rng.random() < 0.04 and table.counts[1:].min() >= 15:
-        signal = preprocessing.lose_view(signal, table, rng)
-    mask = _loose_mask(ideal[..., 0], rng)
-    responses = under_noise(ideal_responses, floor, sigma / np.sqrt(table.counts[0]), error, rng)
-    b0 = np.float32(responses.wm_b0)
-    responses, factors = familiar_responses(responses.normalised())
-    truth[..., -2:] /= factors
-    scan = _prepared(signal[mask] / b0, mask, table, responses, 0.05 if error < 1 else 0.25, rng)
-    return Example(scan, truth[mask], ideal[mask], ideal_responses, not tubes)
+    ideal, truth = (
+        preprocessing.resample(v, positions) if positions else v for v in (native, truth)
+    )
+    mask, examples = _loose_mask(ideal[..., 0], rng), []
+    for repeat in range(1 + (not tubes and rng.random() < REPEATED_SHARE)):
+        sigma = 1 / float(np.clip(snr * rng.lognormal(0, 0.35 * repeat), 4.5, 100))
+        signal = _scan(emitted, table, sigma, sigma * floor_ratio, clean, rng)
+        signal = _preprocess(signal, table, sigma, rng)
+        if positions:
+            signal = _realign(signal, native, positions, 0 if clean else 0.25, rng)
+        if rng.random() < 0.04 and table.counts[1:].min() >= 15:
+            signal = preprocessing.lose_view(signal, table, rng)
+        found = under_noise(ideal_responses, table, sigma, sigma * floor_ratio, error, rng)
+        responses, factors = familiar_responses(found.normalised())
+        signal = signal[mask] / np.float32(found.wm_b0)
+        scan = _prepared(signal, mask, table, responses, 0.05 if error < 1 else 0.25, rng)
+        own_truth = truth[mask]
+        own_truth[:, -2:] /= factors
+        examples.append(Example(scan, own_truth, ideal[mask], ideal_responses, not tubes))
+    return examples
 
 
 def _grids(side: int, rng: Generator) -> tuple[tuple[int, ...], list[FloatArray]]:
@@ -161,6 +164,21 @@ def _preprocess(
     if rng.random() < 0.2:
         signal = preprocessing.remove_ringing(signal, rng.uniform(0.05, 0.3))
     return signal.clip(0)
+
+
+def _realign(
+    signal: FloatArray,
+    ideal: FloatArray,
+    positions: list[FloatArray],
+    motion: float,
+    rng: Generator,
+) -> FloatArray:
+    """Motion correction samples each volume's noise at other places, but not its anatomy."""
+    shifts = rng.uniform(0, motion) * rng.normal(size=(3, signal.shape[-1], 1))
+    moved = [own + shift.clip(-0.4, 0.4) for own, shift in zip(positions, shifts, strict=True)]
+    cubic = rng.random() < 0.8
+    noise = preprocessing.resample(signal - ideal, moved, cubic=cubic)
+    return (noise + preprocessing.resample(ideal, positions, cubic=cubic)).clip(0)
 
 
 def _loose_mask(b0: FloatArray, rng: Generator) -> BoolArray:

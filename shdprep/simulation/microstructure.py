@@ -119,16 +119,24 @@ def estimated_responses(
 
 
 def under_noise(
-    responses: Responses, floor: float, b0_noise: float, error: float, rng: Generator
+    responses: Responses,
+    table: GradientTable,
+    sigma: float,
+    floor: float,
+    error: float,
+    rng: Generator,
 ) -> Responses:
-    """The same, on the noise floor, and from the voxels whose b=0 noise most flattered them."""
+    """The same, on the noise floor, and from the voxels that the noise most flattered."""
     terms = responses.wm.shape[1]
     wm = _to_zonal(np.hypot(responses.wm @ ZONAL[:, :terms].T, floor))[:, :terms]
     wm[1:, 2:] += error * rng.normal(0, 0.1 * floor + 0.002, wm[1:, 2:].shape)
     gm, csf = (np.hypot(signal, ROOT_4PI * floor) for signal in (responses.gm, responses.csf))
-    flattery = min(b0_noise * rng.uniform(0.5, 0.8 + 1.7 * error), 0.3)
-    wm[0, 0], wm[0, 1:] = (1 - flattery) * responses.wm[0, 0], 0
-    gm[0] += 0.7 * flattery * ROOT_4PI
+    # Noise decides the choice where it is large beside the true differences among voxels.
+    doubt = ROOT_4PI * sigma / np.sqrt(table.counts[1:] @ responses.wm[1:, 1] ** 2)
+    wm[1:, 1:] *= 1 + min(rng.uniform(0.6, 1.1) * doubt**2 / np.hypot(doubt, 0.2 * error), 0.4)
+    dimming = min(sigma / np.sqrt(table.counts[0]) * rng.uniform(0.5, 0.8 + 1.7 * error), 0.3)
+    wm[0, 0], wm[0, 1:] = (1 - dimming) * responses.wm[0, 0], 0
+    gm[0] += 0.7 * dimming * ROOT_4PI
     return Responses(responses.bvals, disc_shaped(wm), gm, csf)
 
 

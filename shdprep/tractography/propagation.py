@@ -1,168 +1,324 @@
-"""The compiled inner loop of tractography. It knows arrays only; `tracking` prepares them.
+"""The compiled inner loop of tractography. It knows arrays only; `fields` prepares them.
 
-Positions are in voxels of a grid with an empty margin. Every attempt has a random stream of its
-own, so the result depends on neither the batches nor the threads.
+Positions are in voxels of the scan's grid, with a margin of one. Every attempt has a random
+stream of its own, so the result depends on neither the batches nor the threads.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from shdprep.arrays import FloatArray, IntArray
+from shdprep.compiling import BARE, kernel, part
+from shdprep.tractography.tissue_kinds import (
+    CORTEX,
+    DEEP,
+    FRINGE,
+    LESION,
+    MIXED,
+    OUTSIDE,
+    WATER,
+    WHITE,
+)
 
-LEFT_WHITE_MATTER, STUCK, TOO_LONG = 0, 1, 2
+AXES = 512  # direction d + AXES opposes direction d
+TURNS = 256
 # A direction and the two rings around it.
 LOBE = 19
+# After so many draws are turned down, weighing every turn is quicker, and shows if none is open.
+MOST_DRAWS = 24
+# A bad end is tracked again from this many steps earlier, then from twice as many, and so on.
+RETREAT = 3
+EDGE = 0.501
+FAST = BARE | {"fastmath": True}
 
 
 class Field(NamedTuple):
-    row: IntArray  # each grid voxel's row below; outside the mask it is the last, which is empty
-    amplitude: IntArray  # (rows, axes) in levels of one byte
-    white: FloatArray  # each row's share of white matter
+    row: IntArray  # each grid voxel's row below. Row 0 is outside the mask
+    amplitude: IntArray  # (rows, AXES) in levels of one byte
+    ceiling: IntArray  # (rows, sectors): the highest level that a heading in it can turn to
     seeds: FloatArray  # voxels to start from
     seed_odds: FloatArray  # their cumulative probabilities
 
 
+class Terrain(NamedTuple):
+    to_cells: FloatArray  # (3, 4) from positions to this grid's voxels
+    shares: IntArray  # (x, y, z, tissues) in one byte
+    cells: IntArray  # the tissue that wins between a voxel and the seven after it, or MIXED
+
+
 class Rules(NamedTuple):
-    directions: FloatArray  # (2·axes, 3) in scanner axes; the second half opposes the first
-    to_step: FloatArray  # from a direction to one step, in voxels
-    cone: IntArray  # for each direction, those that may follow it, the nearest first
-    turning: FloatArray  # the weight of each such turn
+    steps: FloatArray  # (2·AXES, 3): one step in each direction, in voxels
+    directions: FloatArray  # (2·AXES, 3) in scanner axes
+    to_step: FloatArray  # from any direction to one step
+    turns: IntArray  # (AXES, TURNS) directions to follow an axis, repeated by their prior odds
+    cone: IntArray  # (AXES, n) all those within the greatest angle, the nearest first
+    repeats: IntArray  # how often each of those is among the turns
+    sector: IntArray  # each axis's column of the ceiling
     odds: FloatArray  # the weight of each amplitude level
-    least_white: float
-    deep_white: float
     fewest_points: int
     most_points: int
+    retries: int
     deterministic: bool
 
 
-@njit(nogil=True)
-def _uniform(state: IntArray) -> float:
+class Scratch(NamedTuple):
+    rows: IntArray  # of the eight voxels around a point
+    weights: FloatArray  # theirs, in 65,536ths
+    totals: FloatArray  # (AXES,)
+    headings: IntArray  # at each point of the streamline
+
+
+@part(**FAST, forceinline=True)
+def _bits(state: IntArray) -> np.uint64:
     """SplitMix64."""
     state[0] += np.uint64(0x9E3779B97F4A7C15)
     bits = state[0]
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return ((bits ^ (bits >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53
+    return bits ^ (bits >> np.uint64(31))
 
 
-@njit(nogil=True, fastmath=True)
-def _interpolate(field: Field, point: FloatArray, levels: FloatArray) -> float:
-    """Fill `levels` with the amplitudes at a point, and return its share of white matter."""
-    i, j, k = int(point[0]), int(point[1]), int(point[2])
-    for axis in range(len(levels)):
-        levels[axis] = 0.5
-    white = 0.0
+@part(**FAST, forceinline=True)
+def _uniform(state: IntArray) -> float:
+    return np.int64(_bits(state) >> np.uint64(11)) * 2.0**-53
+
+
+@part(**FAST, forceinline=True)
+def _tissue(terrain: Terrain, x: float, y: float, z: float) -> int:
+    """The tissue whose interpolated share is largest."""
+    m, cells = terrain.to_cells, terrain.cells
+    u = m[0, 0] * x + m[0, 1] * y + m[0, 2] * z + m[0, 3]
+    v = m[1, 0] * x + m[1, 1] * y + m[1, 2] * z + m[1, 3]
+    w = m[2, 0] * x + m[2, 1] * y + m[2, 2] * z + m[2, 3]
+    if not (0 <= u < cells.shape[0] and 0 <= v < cells.shape[1] and 0 <= w < cells.shape[2]):
+        return OUTSIDE
+    i, j, k = np.uint32(u), np.uint32(v), np.uint32(w)
+    if cells[i, j, k] != MIXED:
+        return cells[i, j, k]
+    u, v, w = u - i, v - j, w - k
+    best, most = OUTSIDE, -1.0
+    for tissue in range(MIXED):
+        share = 0.0
+        for corner in range(8):
+            a, b, c = np.uint32(corner & 1), np.uint32((corner >> 1) & 1), np.uint32(corner >> 2)
+            weight = (u if a else 1 - u) * (v if b else 1 - v) * (w if c else 1 - w)
+            share += weight * terrain.shares[i + a, j + b, k + c, tissue]
+        if share > most:
+            best, most = tissue, share
+    return best
+
+
+@part(**FAST, forceinline=True)
+def _locate(field: Field, x: float, y: float, z: float, near: Scratch) -> bool:
+    """Note the voxels around a point. Returns whether it lies in the image and in the mask."""
+    shape = field.row.shape
+    if not (EDGE < x < shape[0] - 1 - EDGE and EDGE < y < shape[1] - 1 - EDGE):
+        return False
+    if not EDGE < z < shape[2] - 1 - EDGE:
+        return False
+    i, j, k = np.uint32(x), np.uint32(y), np.uint32(z)
+    u, v, w = x - i, y - j, z - k
     for corner in range(8):
-        a, b, c = corner & 1, (corner >> 1) & 1, corner >> 2
-        weight = np.float32(
-            abs((i + 1 - a - point[0]) * (j + 1 - b - point[1]) * (k + 1 - c - point[2]))
-        )
-        row = field.row[i + a, j + b, k + c]
-        white += weight * field.white[row]
-        amplitude = field.amplitude[row]
-        for axis in range(len(levels)):
-            levels[axis] += weight * np.float32(amplitude[axis])
-    return white
+        a, b, c = np.uint32(corner & 1), np.uint32((corner >> 1) & 1), np.uint32(corner >> 2)
+        near.rows[corner] = field.row[i + a, j + b, k + c]
+        weight = (u if a else 1 - u) * (v if b else 1 - v) * (w if c else 1 - w)
+        near.weights[corner] = np.int32(65536 * weight)
+    return near.rows[(u >= 0.5) + 2 * (v >= 0.5) + 4 * (w >= 0.5)] != 0
 
 
-@njit(nogil=True, fastmath=True)
-def _choose(
-    rules: Rules, heading: int, levels: FloatArray, totals: FloatArray, state: IntArray
-) -> int:
+@part(**FAST, forceinline=True)
+def _level(table: IntArray, column: int, near: Scratch) -> np.uint32:
+    total = 32768
+    for corner in range(8):
+        total += near.weights[corner] * table[near.rows[corner], np.uint32(column)]
+    return np.uint32(total >> 16)
+
+
+@part(**FAST)
+def _weigh(field: Field, rules: Rules, heading: int, near: Scratch, state: IntArray) -> int:
     """The direction after `heading`, or -1 if none is open. A heading of -1 opens every axis."""
-    axes = len(levels)
-    count = axes if heading < 0 else rules.cone.shape[1]
+    axis, count = heading % AXES, AXES if heading < 0 else rules.cone.shape[1]
     total, most, chosen = 0.0, 0.0, 0
     for slot in range(count):
-        direction = slot if heading < 0 else rules.cone[heading, slot]
-        weight = rules.odds[int(levels[direction - axes * (direction >= axes)])]
+        direction = slot if heading < 0 else rules.cone[axis, slot]
+        weight = rules.odds[_level(field.amplitude, direction % AXES, near)]
         if heading >= 0:
-            weight *= rules.turning[heading, slot]
+            weight *= rules.repeats[axis, slot]
         if weight > most:
             most, chosen = weight, slot
         total += weight
-        totals[slot] = total
+        near.totals[slot] = total
     if total == 0:
         return -1
     if heading < 0 or not rules.deterministic:
         target, chosen = total * _uniform(state), 0
-        while totals[chosen] <= target and chosen < count - 1:
+        while near.totals[chosen] <= target and chosen < count - 1:
             chosen += 1
-    return chosen if heading < 0 else rules.cone[heading, chosen]
+    return chosen if heading < 0 else rules.cone[axis, chosen] ^ (heading & AXES)
 
 
-@njit(nogil=True, fastmath=True)
-def _advance(rules: Rules, heading: int, levels: FloatArray, line: FloatArray, count: int) -> None:
-    """Set point `count`. A deterministic step takes the lobe's centre, which lies between axes."""
+@part(**FAST, forceinline=True)
+def _turn(field: Field, rules: Rules, heading: int, near: Scratch, state: IntArray) -> int:
+    """As `_weigh`, but most often by drawing a turn and judging its one amplitude."""
+    axis = np.uint32(heading % AXES)
+    ceiling = rules.odds[_level(field.ceiling, rules.sector[axis], near)] * 2.0**-32
+    if ceiling == 0:
+        return -1
+    for _ in range(0 if rules.deterministic else MOST_DRAWS):
+        bits = _bits(state)
+        direction = rules.turns[axis, bits % np.uint64(TURNS)]
+        bar = ceiling * np.int64(bits >> np.uint64(32))
+        if rules.odds[_level(field.amplitude, direction % AXES, near)] > bar:
+            return direction ^ (heading & AXES)
+    return _weigh(field, rules, heading, near, state)
+
+
+@part(**FAST)
+def _lobe_step(field: Field, rules: Rules, heading: int, near: Scratch) -> tuple[float, ...]:
+    """A deterministic step takes the lobe's centre, which lies between axes."""
     x = y = z = 0.0
-    for slot in range(min(LOBE, rules.cone.shape[1]) if rules.deterministic else 1):
-        direction = rules.cone[heading, slot]
-        weight = rules.odds[int(levels[direction % len(levels)])]
+    for slot in range(min(LOBE, rules.cone.shape[1])):
+        direction = rules.cone[heading % AXES, slot] ^ (heading & AXES)
+        weight = rules.odds[_level(field.amplitude, direction % AXES, near)] + 1e-9
         x += weight * rules.directions[direction, 0]
         y += weight * rules.directions[direction, 1]
         z += weight * rules.directions[direction, 2]
-    length = (x * x + y * y + z * z) ** 0.5
-    for axis in range(3):
-        row = rules.to_step[axis]
-        line[count, axis] = line[count - 1, axis] + (row[0] * x + row[1] * y + row[2] * z) / length
+    m, length = rules.to_step, (x * x + y * y + z * z) ** 0.5
+    return (
+        (m[0, 0] * x + m[0, 1] * y + m[0, 2] * z) / length,
+        (m[1, 0] * x + m[1, 1] * y + m[1, 2] * z) / length,
+        (m[2, 0] * x + m[2, 1] * y + m[2, 2] * z) / length,
+    )
 
 
-@njit(nogil=True)
+@part(**FAST)
 def _walk(
-    field: Field, rules: Rules, heading: int, line: FloatArray, count: int, state: IntArray
-) -> tuple[int, int]:
-    """Extend the `count` points of `line` until it ends. Returns the new count and the reason."""
-    levels = np.empty(field.amplitude.shape[1], np.float32)
-    totals = np.empty(len(levels))
-    _interpolate(field, line[count - 1], levels)
-    while count < rules.most_points:
-        _advance(rules, heading, levels, line, count)
-        white = _interpolate(field, line[count], levels)
-        if white < rules.least_white:
-            return count + (white > 0), LEFT_WHITE_MATTER
-        heading = _choose(rules, heading, levels, totals, state)
+    field: Field,
+    terrain: Terrain,
+    rules: Rules,
+    line: FloatArray,
+    count: int,
+    near: Scratch,
+    state: IntArray,
+) -> int:
+    """Extend the `count` points of `line`. Returns the new count, negated if the end is bad."""
+    x, y, z = (
+        np.float64(line[count - 1, 0]),
+        np.float64(line[count - 1, 1]),
+        np.float64(line[count - 1, 2]),
+    )
+    heading = np.int64(near.headings[count - 1])
+    _locate(field, x, y, z, near)
+    # Once in deep grey matter: the count at which the fODF was weakest, and its level there.
+    cut, weakest = 0, 256
+    entered = False
+    while count <= rules.most_points:
+        if rules.deterministic:
+            dx, dy, dz = _lobe_step(field, rules, heading, near)
+        else:
+            dx, dy, dz = rules.steps[heading, 0], rules.steps[heading, 1], rules.steps[heading, 2]
+        x, y, z = x + dx, y + dy, z + dz
+        tissue = _tissue(terrain, x, y, z) if _locate(field, x, y, z, near) else OUTSIDE
+        if cut and tissue != DEEP:
+            return cut
+        if entered and tissue in (WHITE, WATER, LESION):
+            return count
+        entered = entered or tissue == FRINGE
+        if tissue == OUTSIDE:
+            return count
+        if tissue == WATER:
+            return -count
+        line[count, 0], line[count, 1], line[count, 2] = x, y, z
         count += 1
+        if tissue == CORTEX:
+            return count
+        if tissue == DEEP:
+            level = np.int64(_level(field.ceiling, rules.sector[heading % AXES], near))
+            if level < weakest:
+                cut, weakest = count, level
+        heading = _turn(field, rules, heading, near, state)
         if heading < 0:
-            return count, STUCK if white > rules.deep_white else LEFT_WHITE_MATTER
-    return count, TOO_LONG
+            return 1 - count if tissue == WHITE else count
+        near.headings[count - 1] = heading
+    return count
 
 
-@njit(nogil=True)
+@part(**FAST)
+def _finish(
+    field: Field,
+    terrain: Terrain,
+    rules: Rules,
+    line: FloatArray,
+    seed: int,
+    near: Scratch,
+    state: IntArray,
+) -> int:
+    """Track on from the first `seed` points to a good end. Returns the count, or 0 for none."""
+    count = seed
+    for attempt in range(1, rules.retries + 2):
+        count = _walk(field, terrain, rules, line, count, near, state)
+        if count > 0:
+            return count if count <= rules.most_points else 0
+        count = max(-count - RETREAT * attempt, seed)
+    return 0
+
+
+@kernel(**FAST)
 def track_batch(
-    field: Field, rules: Rules, streams: IntArray, points: FloatArray, lengths: IntArray
+    field: Field,
+    terrain: Terrain,
+    rules: Rules,
+    streams: IntArray,
+    places: FloatArray,
+    near: Scratch,
+    points: FloatArray,
+    lengths: IntArray,
 ) -> int:
     """Make one attempt for each random stream. Returns how many of `points` were filled.
 
-    `lengths` gets each attempt's number of points, or zero where it was rejected.
+    Its place, from 0 to 1, picks its seed voxel. `lengths` gets each attempt's number of points,
+    or zero where it was rejected.
     """
-    axes, used = field.amplitude.shape[1], 0
-    levels, totals = np.empty(axes, np.float32), np.empty(axes)
     # As plain literals, each would make Numba compile its callee once more.
-    nowhere, seeded = int(np.int64(-1)), int(np.int64(1))
+    used, nowhere, seeded = 0, int(np.int64(-1)), int(np.int64(1))
     for attempt in range(len(streams)):
         state, line = streams[attempt : attempt + 1], points[used:]
         lengths[attempt] = 0
-        target, low, high = _uniform(state), 0, len(field.seed_odds) - 1
+        target, low, high = places[attempt], 0, len(field.seed_odds) - 1
         while low < high:
             middle = (low + high) // 2
             low, high = (low, middle) if target < field.seed_odds[middle] else (middle + 1, high)
         for axis in range(3):
             line[0, axis] = field.seeds[low, axis] + _uniform(state) - 0.5
-        _interpolate(field, line[0], levels)
-        heading = _choose(rules, nowhere, levels, totals, state)
-        if heading < 0:
+        x, y, z = np.float64(line[0, 0]), np.float64(line[0, 1]), np.float64(line[0, 2])
+        if not _locate(field, x, y, z, near) or _tissue(terrain, x, y, z) not in (WHITE, LESION):
             continue
-        count, reason = _walk(field, rules, heading, line, seeded, state)
-        if reason != LEFT_WHITE_MATTER:
+        heading = near.headings[0] = _weigh(field, rules, nowhere, near, state)
+        count = _finish(field, terrain, rules, line, seeded, near, state) if heading >= 0 else 0
+        if not count:
             continue
         for first in range(count // 2):
             last = count - 1 - first
             for axis in range(3):
                 line[first, axis], line[last, axis] = line[last, axis], line[first, axis]
-        count, reason = _walk(field, rules, heading + axes, line, count, state)
-        if reason == LEFT_WHITE_MATTER and count >= rules.fewest_points:
+        near.headings[count - 1] = heading + AXES
+        count = _finish(field, terrain, rules, line, count, near, state)
+        if count >= rules.fewest_points:
             lengths[attempt] = count
             used += count
     return used
+
+
+@kernel(**FAST)
+def fill_rows(levels: FloatArray, reach: IntArray, amplitude: IntArray, ceiling: IntArray) -> None:
+    """Round `levels` into `amplitude`, and take its highest within each sector's `reach`."""
+    for row in range(len(levels)):
+        for axis in range(AXES):
+            level = min(max(levels[row, axis] + np.float32(0.5), np.float32(0)), np.float32(255))
+            amplitude[row, axis] = np.int32(level)
+        for sector in range(len(reach)):
+            highest = np.uint8(0)
+            for axis in range(AXES):
+                highest = max(highest, np.uint8(amplitude[row, axis] & reach[sector, axis]))
+            ceiling[row, sector] = highest

@@ -1,54 +1,34 @@
-"""Whole-brain tractography on an fODF, seeded and stopped by the tissue maps."""
+"""Whole-brain tractography on an fODF, seeded and stopped by the tissues."""
 
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
+from threadpoolctl import threadpool_limits
 
 from shdprep.arrays import BoolArray, FloatArray
-from shdprep.dmri.grid import chunks, voxel_index, voxel_sizes
-from shdprep.sphere.directions import spiral
-from shdprep.sphere.harmonics import harmonics, lmax_of
-from shdprep.tractography.propagation import Field, Rules, track_batch
+from shdprep.dmri.grid import unmask
+from shdprep.sphere.harmonics import ROOT_4PI
+from shdprep.tractography.fields import make_field, make_rules, make_terrain
+from shdprep.tractography.options import TrackingOptions
+from shdprep.tractography.propagation import AXES, Scratch, track_batch
+from shdprep.tractography.segmentation import Segmentation
 from shdprep.tractography.streamlines import Batch
+from shdprep.tractography.tissue_kinds import DEEP, FRINGE, LESION, WHITE
 
-AXES = 512
-FULL_SCALE = 5.0  # the amplitude of the highest one-byte level
-ATTEMPTS_PER_BATCH = 1000
+POINTS_PER_BATCH = 2**19
 MOST_ATTEMPTS_EACH = 50
-
-
-@dataclass(frozen=True)
-class TrackingOptions:
-    """A direction's odds are amplitude to the power `sharpness`, times a Gaussian of the turn."""
-
-    deterministic: bool = False
-    step_voxels: float = 0.5
-    max_angle: float = 40.0
-    turn_spread: float = 15.0
-    sharpness: float = 2.0
-    cutoff: float = 0.05
-    seed_white: float = 0.4
-    least_white: float = 0.15
-    deep_white: float = 0.5
-    min_voxels: float = 5.0
-    max_length_mm: float = 250.0
-
-    @property
-    def method(self) -> str:
-        return "deterministic" if self.deterministic else "probabilistic"
-
-    def step_mm(self, affine: FloatArray) -> float:
-        return self.step_voxels * float(voxel_sizes(affine).min())
+GOLDEN = (5**0.5 - 1) / 2
+CORE_ODDS = 0.1
 
 
 def track(
     fodf: FloatArray,
-    isotropic: FloatArray,
     mask: BoolArray,
     affine: FloatArray,
+    segmentation: Segmentation,
     *,
     count: int,
     seed: int,
@@ -57,73 +37,48 @@ def track(
 ) -> Iterator[Batch]:
     """Yield `count` streamlines, or fewer if nearly every attempt fails. Memory does not grow.
 
-    `fodf` (scanner axes) and `isotropic` (GM plus CSF) have a row for each mask voxel.
+    `fodf` is in scanner axes, with a row for each mask voxel.
     """
-    rules = _rules(options, affine)
-    # Two steps past the mask must still be on the grid.
-    margin = 2 + int(2 * np.abs(rules.to_step).sum(1).max())
-    field = _field(fodf, isotropic, mask, margin, options)
-    if not len(field.seeds):
+    rules, terrain = make_rules(options, affine), make_terrain(segmentation, affine)
+    cover = segmentation.cover(mask, affine)
+    seed_weights = _seed_weights(cover, fodf, mask)
+    if not seed_weights.any():
         return
+    attempts = int(np.clip(POINTS_PER_BATCH // rules.most_points, 1, 2000))
+    rotation = affine[:3, :3].T.astype(np.float32)
+    origin = (affine @ [-1, -1, -1, 1])[:3].astype(np.float32)
+
+    start = np.random.default_rng(seed).random()
 
     def run(index: int) -> Batch:
-        streams = np.random.SeedSequence([seed, index]).generate_state(
-            ATTEMPTS_PER_BATCH, np.uint64
-        )
-        points = np.empty((ATTEMPTS_PER_BATCH * rules.most_points, 3), np.float32)
-        lengths = np.empty(ATTEMPTS_PER_BATCH, np.int64)
-        used = track_batch(field, rules, streams, points, lengths)
-        scanner = (points[:used] - margin) @ affine[:3, :3].T + affine[:3, 3]
-        return Batch(scanner.astype(np.float32), lengths[lengths > 0])
+        streams = np.random.SeedSequence([seed, index]).generate_state(attempts, np.uint64)
+        # Multiples of the golden ratio share the seeds out more evenly than chance does.
+        places = (start + GOLDEN * np.arange(index * attempts, (index + 1) * attempts)) % 1
+        points = np.empty((attempts * rules.most_points + 2, 3), np.float32)
+        lengths, headings = np.empty(attempts, np.int64), np.empty(rules.most_points + 2, np.int64)
+        near = Scratch(np.empty(8, np.uint32), np.empty(8, np.int32), np.empty(AXES), headings)
+        used = track_batch(field, terrain, rules, streams, places, near, points, lengths)
+        return Batch(points[:used] @ rotation + origin, lengths[lengths > 0])
 
-    batches = MOST_ATTEMPTS_EACH * -(-count // ATTEMPTS_PER_BATCH)
-    with ThreadPoolExecutor(threads) as pool:
-        running: deque[Future[Batch]] = deque(pool.submit(run, index) for index in range(threads))
-        for index in range(batches):
+    with threadpool_limits(1, user_api="blas"), ThreadPoolExecutor(threads) as pool:
+        passable = cover[:, [DEEP, WHITE, LESION, FRINGE]].sum(1) > 0
+        field = make_field(fodf, mask, passable, seed_weights, rules, pool)
+        ahead = threads + (threads > 1)
+        running: deque[Future[Batch]] = deque(pool.submit(run, index) for index in range(ahead))
+        for index in range(-(-MOST_ATTEMPTS_EACH * max(count, 1000) // attempts)):
             batch = running.popleft().result()
             lengths = batch.lengths[:count]
             count -= len(lengths)
             if count:
-                running.append(pool.submit(run, index + threads))
+                running.append(pool.submit(run, index + ahead))
             if len(lengths):
                 yield Batch(batch.points[: lengths.sum()], lengths)
             if not count:
                 return
 
 
-def _field(
-    fodf: FloatArray, isotropic: FloatArray, mask: BoolArray, margin: int, options: TrackingOptions
-) -> Field:
-    basis = harmonics(spiral(AXES), lmax_of(fodf.shape[1])).T.astype(np.float32) * 255 / FULL_SCALE
-    amplitude = np.zeros((len(fodf) + 1, AXES), np.uint8)
-    for rows in chunks(len(fodf), 1024):
-        amplitude[rows] = (fodf[rows] @ basis + 0.5).clip(0, 255)
-    white = fodf[:, 0] / np.maximum(fodf[:, 0] + isotropic, 1e-6)
-    row = np.pad(voxel_index(mask), margin, constant_values=-1)
-    row[row < 0] = len(fodf)
-    seeded = white >= options.seed_white
-    odds = np.cumsum(white[seeded], dtype=float)
-    seeds = np.ascontiguousarray(np.argwhere(mask)[seeded] + margin, np.float32)
-    return Field(row, amplitude, np.r_[white, 0].astype("f4"), seeds, odds / odds.max(initial=1e-9))
-
-
-def _rules(options: TrackingOptions, affine: FloatArray) -> Rules:
-    directions = np.vstack([spiral(AXES), -spiral(AXES)])
-    angles = np.degrees(np.arccos((directions @ directions.T).clip(-1, 1)))
-    cone = np.argsort(angles, axis=1)[:, : (angles <= options.max_angle).sum(1).max()]
-    turns = np.take_along_axis(angles, cone, axis=1)
-    turning = np.exp(-0.5 * (turns / options.turn_spread) ** 2) * (turns <= options.max_angle)
-    amplitudes = np.arange(256) * FULL_SCALE / 255
-    step = options.step_mm(affine)
-    return Rules(
-        directions=directions,
-        to_step=step * np.linalg.inv(affine[:3, :3]),
-        cone=np.ascontiguousarray(cone, np.int16),
-        turning=np.ascontiguousarray(turning, np.float32),
-        odds=np.where(amplitudes >= options.cutoff, amplitudes**options.sharpness, 0),
-        least_white=options.least_white,
-        deep_white=options.deep_white,
-        fewest_points=1 + int(np.ceil(options.min_voxels / options.step_voxels)),
-        most_points=1 + int(options.max_length_mm / step),
-        deterministic=options.deterministic,
-    )
+def _seed_weights(cover: FloatArray, fodf: FloatArray, mask: BoolArray) -> FloatArray:
+    """Most go where white matter is thin: the large bundles get everyone else's streamlines."""
+    white = cover[:, WHITE] + cover[:, LESION] * (ROOT_4PI * fodf[:, 0]).clip(0, 1)
+    around = ndimage.uniform_filter(unmask(white, mask), 3, mode="nearest")[mask]
+    return white * (CORE_ODDS + (1 - around).clip(0)) * (fodf[:, 0] > 0)

@@ -20,13 +20,15 @@ from shdprep.data import EARLIER_MODELS
 from shdprep.nn.compact import CompactNetwork
 from shdprep.nn.model import Model
 from shdprep.nn.modelfile import load_model
-from shdprep.simulation.examples import random_example
+from shdprep.simulation.examples import random_examples
 from shdprep.training.checkpoints import load_checkpoint, save_checkpoint
+from shdprep.training.doubt import with_doubt
 from shdprep.training.optimisers import learning_rate, new_optimiser
-from shdprep.training.supervised_loss import supervised_loss
+from shdprep.training.supervised_loss import repeat_loss, supervised_loss
 
 LOG = logging.getLogger("shdprep")
 STEPS_BETWEEN_CHECKPOINTS = 50
+STEPS_PER_DOUBT_CROP = 3
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,7 @@ class Recipe:
     So the side grows through `sides`, each for an equal part of the steps.
     """
 
-    steps: int = 6000
+    steps: int = 6600
     seed: int = 0
     batch: int = 4
     rate: float = 3e-3
@@ -78,6 +80,8 @@ def pretrain(recipe: Recipe, checkpoint: Path, *, workers: int = 1) -> Model:
                     np.mean(losses),
                 )
                 losses = []
+    crops = -(-recipe.steps // STEPS_PER_DOUBT_CROP)
+    network = with_doubt(network, crops, np.random.default_rng([recipe.seed, recipe.steps]))
     return Model("default", network.eval(), None, {"training": "simulation", **asdict(recipe)})
 
 
@@ -109,8 +113,11 @@ def _gradient(
     vector_to_parameters(torch.from_numpy(weights), network.parameters())
     side = recipe.sides[step * len(recipe.sides) // recipe.steps]
     rng = np.random.default_rng([recipe.seed, step, item])
-    example = random_example(side, rng)
-    loss = supervised_loss(network.every_stage(example.scan), example)
+    examples = random_examples(side, rng)
+    stages = [network.every_stage(example.scan) for example in examples]
+    loss = torch.stack(list(map(supervised_loss, stages, examples))).mean()
+    if len(examples) > 1:
+        loss = loss + repeat_loss(stages[0][-1], stages[1][-1])
     return loss.item(), parameters_to_vector(
         torch.autograd.grad(loss, list(network.parameters()))
     ).numpy()

@@ -12,11 +12,12 @@ from shdprep.sphere.harmonics import ROOT_4PI, degrees
 from shdprep.training.losses import sampling_matrix
 
 EARLIER_STAGES = 0.2
-SIGNAL_WEIGHT = 3.0
+SIGNAL_WEIGHT = 7.0
 # A detailed brain can never be recovered well, so its errors would outweigh the tubes'.
 BRAIN_WEIGHT = 0.65
 # There, a lobe that is missed costs more than one too many. Else no doubtful fibre is shown.
-MISSED_WEIGHT = 1.5
+MISSED_WEIGHT = 1.3
+REPEAT_WEIGHT, BIAS_WEIGHT = 1.5, 1.0
 
 
 def supervised_loss(stages: list[Tensor], example: Example) -> Tensor:
@@ -27,7 +28,25 @@ def supervised_loss(stages: list[Tensor], example: Example) -> Tensor:
     weight, missed = (BRAIN_WEIGHT, MISSED_WEIGHT) if example.brainlike else (1, 1)
     loss = weight * (last + EARLIER_STAGES * sum(earlier))
     loss = loss + _root_distance(stages[-1], truth, missed)
+    loss = loss + BIAS_WEIGHT * _density_bias(stages[-1], truth)
     return loss + SIGNAL_WEIGHT * _misfit(stages[-1], example) if example.brainlike else loss
+
+
+def repeat_loss(first: Tensor, second: Tensor) -> Tensor:
+    """Two scans of one brain should give one density. As a ratio, so that less is no safer."""
+    one, other = (ROOT_4PI * tissues[:, 0] for tissues in (first, second))
+    return REPEAT_WEIGHT * ((one - other).abs() / (one + other + 0.2)).mean()
+
+
+def _density_bias(tissues: Tensor, truth: Tensor) -> Tensor:
+    """The mean error of density in nearly pure white matter, and in nearly none.
+
+    An estimate in doubt leans toward the middle, and more so with more noise.
+    """
+    error = ROOT_4PI * (tissues[:, 0] - truth[:, 0])
+    share = truth[:, 0] / (truth[:, [0, -2]].sum(1) + 0.02)
+    ends = (share > 0.7, share < 0.3)
+    return torch.stack([error[end].sum().abs() for end in ends]).sum() / len(error)
 
 
 def _root_distance(tissues: Tensor, truth: Tensor, missed: float) -> Tensor:

@@ -11,17 +11,19 @@ from shdprep.workflows.resources import Needs
 from shdprep.workflows.wiring import ports, same
 
 
-def init_deconvolution_wf(settings: Settings, model: Model, needs: Needs) -> LiterateWorkflow:
+def init_deconvolution_wf(
+    settings: Settings, model: Model, lmax: int, needs: Needs
+) -> LiterateWorkflow:
     workflow = LiterateWorkflow(name="deconvolution_wf")
     workflow.__desc__ = _describe(settings, model)
     inputnode = ports("inputnode", "model", "conformed", "signal", "normalised", "network_input")
     inputnode.inputs.model = str(settings.model_file)
-    outputnode = ports("outputnode", "model", "precision", "tissues", "bias")
+    outputnode = ports("outputnode", "model", "precision", "tissues", "bias", "corrected")
     size = {"mem_gb": needs.network_gb, "n_procs": needs.threads}
     deconvolve = Node(
         Deconvolve(device=settings.device, precision=settings.precision), name="deconvolve", **size
     )
-    bias = Node(BiasField(), name="bias", mem_gb=needs.fodf_gb)
+    bias = Node(BiasField(lmax=lmax), name="bias", mem_gb=needs.fodf_gb)
     model_source = inputnode
     if settings.adapts:
         options = TrainingOptions(
@@ -43,7 +45,7 @@ def init_deconvolution_wf(settings: Settings, model: Model, needs: Needs) -> Lit
         (deconvolve, bias, same("tissues")),
         (model_source, outputnode, same("model")),
         (deconvolve, outputnode, same("tissues", "precision")),
-        (bias, outputnode, same("bias")),
+        (bias, outputnode, same("bias", "corrected")),
     ])  # fmt: skip
     return workflow
 

@@ -3,23 +3,34 @@
 from nipype.pipeline.engine import Node
 from niworkflows.engine.workflows import LiterateWorkflow
 
+from shdprep.datasets.anatomy import Anatomy
 from shdprep.datasets.scans import Scan
 from shdprep.derivatives.names import Derivatives
 from shdprep.derivatives.sidecars import provenance
 from shdprep.interfaces.quality import Figures, Quality
 from shdprep.interfaces.sink import WriteDerivatives
 from shdprep.settings import Settings
-from shdprep.tractography.tracking import TrackingOptions
 from shdprep.workflows.resources import Needs
+from shdprep.workflows.tractography import tracking_options
 from shdprep.workflows.wiring import ports, same
 
-RESULTS = ("conformed", "estimate", "normalised", "tissues", "bias", "peaks", "summary")
+RESULTS = (
+    "conformed",
+    "estimate",
+    "normalised",
+    "tissues",
+    "bias",
+    "corrected",
+    "peaks",
+    "segmentation",
+    "summary",
+)
 
 
 def init_outputs_wf(
     scan: Scan,
+    anatomy: Anatomy,
     settings: Settings,
-    options: TrackingOptions,
     lmax: int,
     warnings: list[str],
     needs: Needs,
@@ -32,10 +43,11 @@ def init_outputs_wf(
     outputs = Derivatives(settings.output_dir, scan.source)
     writer = WriteDerivatives(
         outputs=outputs,
-        provenance=provenance(scan, settings),
+        provenance=provenance([*scan.files, *anatomy.files], settings),
         own_responses=settings.responses is None,
         model_name="" if settings.adapts else settings.model_file.name,
-        options=options,
+        options=tracking_options(settings),
+        extension=settings.tractogram_format,
         lmax=lmax,
     )
     sink = Node(writer, "sink", **size)

@@ -7,10 +7,17 @@ import torch
 from scipy.optimize import nnls
 from scipy.spatial.transform import Rotation
 
+from shdprep.data import EARLIER_MODELS, SHIPPED_MODEL
 from shdprep.dmri.peaks import find_peaks
+from shdprep.nn.compact import CompactNetwork
+from shdprep.nn.fused import sweep
 from shdprep.nn.inference import predict_compact
+from shdprep.nn.model import Model
+from shdprep.nn.modelfile import load_model
 from shdprep.nn.paper import PaperNetwork, predict_paper
 from shdprep.nn.protocol import describe_protocol, solve_isotropic
+from shdprep.simulation.acquisition import even_table
+from shdprep.simulation.phantom import simulate_head
 from shdprep.sphere.directions import spiral
 from shdprep.sphere.harmonics import harmonics
 from tests.support import TABLE, angles, head, network_input
@@ -33,7 +40,7 @@ def tissues(shipped, scan):
 
 @pytest.fixture(scope="module")
 def inferred(shipped, scan):
-    return predict_compact(shipped.network, scan)
+    return predict_compact(shipped.network, scan).stacked
 
 
 def relative_error(found, expected):
@@ -42,8 +49,22 @@ def relative_error(found, expected):
 
 @pytest.mark.parametrize(("chunk", "threads"), [(37, 1), (100, 3), (10_000, 1)])
 def test_the_result_does_not_depend_on_chunk_size(shipped, scan, inferred, chunk, threads):
-    found = predict_compact(shipped.network, scan, chunk=chunk, threads=threads)
+    found = predict_compact(shipped.network, scan, chunk=chunk, threads=threads).stacked
     np.testing.assert_allclose(found, inferred, atol=2e-5)
+
+
+@pytest.mark.parametrize("shells", [[1000], [1000, 2000, 3000]])
+@pytest.mark.parametrize("path", [SHIPPED_MODEL, *EARLIER_MODELS.values()], ids=lambda p: p.stem)
+def test_the_fused_kernels_equal_pytorch_on_any_number_of_threads(path, shells, monkeypatch):
+    monkeypatch.setattr(sweep, "FEWEST_ROWS", 1)  # so that the rings go round
+    network, table = load_model(path).network, even_table(shells, 31)
+    scan = network_input(simulate_head(13, table, snr=15, rng=np.random.default_rng(0)), table)
+    one, three = (predict_compact(network, scan, threads=count) for count in (1, 3))
+    reference = predict_compact(network, scan, chunk=384)
+    np.testing.assert_array_equal(one.stacked, three.stacked)
+    np.testing.assert_allclose(one.stacked, reference.stacked, atol=2e-5)
+    if network.doubt:
+        np.testing.assert_allclose(one.angle_error, reference.angle_error, rtol=1e-3)
 
 
 def test_inference_equals_the_training_path(shipped, scan, inferred):
@@ -88,7 +109,9 @@ def test_bfloat16_keeps_the_fibres(shipped):
 @pytest.mark.parametrize(("native", "expected"), [(True, "bfloat16"), (False, "float32")])
 def test_bfloat16_is_chosen_only_where_the_cpu_has_it(shipped, monkeypatch, native, expected):
     monkeypatch.setattr(torch.cpu, "get_capabilities", lambda: {"avx512_bf16": native})
-    assert shipped.precision("cpu", "auto") == expected
+    unfused = Model("default", CompactNetwork(width=8))
+    assert unfused.precision("cpu", "auto") == expected
+    assert shipped.precision("cpu", "auto") == "float32"
 
 
 def test_the_solved_gm_and_csf_equal_non_negative_least_squares(scan):

@@ -4,20 +4,29 @@ from scipy.spatial.transform import Rotation
 
 from shdprep.sphere.directions import unit
 from shdprep.sphere.harmonics import harmonics
+from shdprep.tractography.fields import tracking_axes
+from shdprep.tractography.options import TrackingOptions
+from shdprep.tractography.segmentation import Segmentation, fodf_alone
 from shdprep.tractography.streamlines import TractogramSummary
-from shdprep.tractography.tracking import TrackingOptions, track
+from shdprep.tractography.tissue_kinds import CORTEX, DEEP, LESION, WATER, WHITE
+from shdprep.tractography.tracking import track
 from tests.support import AFFINE, TAPER, angles, head
 
 
-def lines_of(fodf, mask, affine=AFFINE, count=300, seed=0, threads=1, **options):
-    arguments = {
-        "count": count,
-        "seed": seed,
-        "threads": threads,
-        "options": TrackingOptions(**options),
-    }
-    batches = track(fodf[mask], np.full(mask.sum(), 0.02), mask, affine, **arguments)
-    return [line for batch in batches for line in batch.lines()]
+def batches_of(fodf, mask, affine=AFFINE, count=300, seed=0, threads=1, labels=None, **options):
+    """With no `labels`, all of the mask is white matter whose edge is free."""
+    if labels is None:
+        segmentation = fodf_alone(0.9 * np.ones(mask.sum()), mask, affine)
+    else:
+        segmentation = Segmentation.of_labels(labels, affine, "given")
+    arguments = {"count": count, "seed": seed, "threads": threads}
+    return track(
+        fodf[mask], mask, affine, segmentation, options=TrackingOptions(**options), **arguments
+    )
+
+
+def lines_of(*arguments, **options):
+    return [line for batch in batches_of(*arguments, **options) for line in batch.lines()]
 
 
 def ring():
@@ -53,7 +62,7 @@ def test_streamlines_follow_the_fibres_on_an_oblique_anisotropic_grid(determinis
     assert len(lines) == 300
     assert np.median(angles(np.array([line[-1] - line[0] for line in lines]), fibre)) < 4
     np.testing.assert_allclose(np.linalg.norm(steps, axis=1), 0.75, rtol=1e-3)
-    assert np.all((voxels > -1) & (voxels < mask.shape))
+    assert np.all((voxels > -0.5) & (voxels < np.array(mask.shape) - 0.5))
 
 
 def test_deterministic_streamlines_agree_with_dipys_around_a_bend():
@@ -88,12 +97,74 @@ def test_no_white_matter_gives_no_streamlines():
 
 def test_the_summary_measures_the_streamlines_that_pass():
     fodf, mask = ring()
-    options, summary = TrackingOptions(), TractogramSummary(1.25)
-    batches = track(
-        fodf[mask], np.zeros(mask.sum()), mask, AFFINE, count=3500, seed=0, options=options
-    )
+    summary, batches = TractogramSummary(1.25), batches_of(fodf, mask, count=3500)
     lines = [line for batch in summary.watch(batches) for line in batch.lines()]
     lengths = [np.linalg.norm(np.diff(line, axis=0), axis=1).sum() for line in lines]
     assert (summary.count, len(summary.sample)) == (3500, 3000)
     assert summary.lengths_mm()["mean"] == pytest.approx(np.mean(lengths), rel=1e-4)
     assert summary.lengths_mm()["median"] == pytest.approx(np.median(lengths), abs=1.25)
+
+
+def corridor(*stretches):
+    """Fibres along x, through stretches of tissue that are each six voxels long."""
+    labels = np.broadcast_to(
+        np.repeat(np.uint8(stretches), 6)[:, None, None], (6 * len(stretches), 41, 41)
+    )
+    fodf = np.broadcast_to(harmonics(np.eye(3)[:1], 12) * TAPER, (*labels.shape, 91)).astype("f4")
+    return fodf, np.ascontiguousarray(labels)
+
+
+def spans(fodf, labels):
+    """The least and the greatest x, in voxels, of the streamlines that keep off the side walls."""
+    lines = lines_of(fodf, np.ones(labels.shape, bool), np.eye(4), labels=labels, cutoff=0.2)
+    inner = [line[:, 0] for line in lines if np.abs(line[:, 1:] - 20).max() < 18]
+    return np.array([[x.min(), x.max()] for x in inner]).reshape(-1, 2)
+
+
+def test_a_streamline_ends_as_it_enters_the_cortex():
+    found = spans(*corridor(CORTEX, WHITE, WHITE, CORTEX))
+    assert len(found) > 200
+    np.testing.assert_allclose(found, np.broadcast_to([5.25, 17.75], found.shape), atol=0.26)
+
+
+def test_one_that_enters_csf_or_stalls_in_white_matter_is_rejected_unless_in_a_lesion():
+    assert len(spans(*corridor(CORTEX, WHITE, WATER, CORTEX))) == 0
+    for tissue, kept in ((WHITE, False), (LESION, True)):
+        fodf, labels = corridor(CORTEX, WHITE, tissue, CORTEX)
+        fodf[14:] = 0
+        assert (len(spans(fodf, labels)) > 200) == kept
+    assert spans(*corridor(CORTEX, WHITE, LESION, WHITE, CORTEX))[:, 1].min() > 23.4
+
+
+def test_deep_grey_matter_is_entered_but_not_left_and_the_end_is_its_weakest_place():
+    fodf, labels = corridor(CORTEX, WHITE, DEEP, WHITE, CORTEX)
+    fodf[15] *= 0.3
+    inner_ends = [high if low < 10 else low for low, high in spans(fodf, labels)]
+    assert np.mean(np.abs(np.subtract(inner_ends, 15)) < 0.6) > 0.95
+
+
+def test_the_options_bound_the_step_the_turn_the_length_and_the_amplitude():
+    fodf, mask = ring()
+    lines = lines_of(fodf, mask, step_size=0.8, max_angle=12, min_length=30, max_length=40)
+    steps = [np.diff(line, axis=0) for line in lines]
+    np.testing.assert_allclose(np.linalg.norm(np.vstack(steps), axis=1), 0.8, rtol=1e-3)
+    assert 10 < max(angles(step[1:], step[:-1]).max() for step in steps) < 12.1
+    assert {len(step) for step in steps} == set(range(38, 51))
+    assert lines_of(0.2 * fodf, mask, cutoff=0.5) and not lines_of(0.1 * fodf, mask, cutoff=0.5)
+
+
+def test_turns_follow_the_stated_odds_though_most_are_drawn_by_rejection():
+    fibres, mask = unit(np.array([[1, 0.1, 0], [1, 0.8, 0.2]])), np.ones((30, 30, 30), bool)
+    voxel = 0.3 * np.array([1, 0.6]) @ harmonics(fibres, 12) * TAPER
+    lines = lines_of(np.broadcast_to(voxel, (*mask.shape, 91)).astype("f4"), mask, count=4000)
+    axes = tracking_axes()
+    odds = (harmonics(axes, 12) @ voxel) ** 2 * (harmonics(axes, 12) @ voxel > 0.05)
+    apart = angles(axes[:, None], axes)
+    moves = odds * np.exp(-0.5 * (apart / 15) ** 2) * (apart <= 40)
+    # The chain is reversible, so this is how often it rests on each axis, and how it turns.
+    pairs = odds[:, None] * moves / (odds @ moves).sum()
+    steps = [unit(np.diff(line, axis=0)) for line in lines]
+    seen = np.bincount(np.abs(np.vstack(steps) @ axes.T).argmax(1), minlength=len(axes))
+    turns = np.concatenate([angles(step[1:], step[:-1]) for step in steps])
+    assert np.abs(seen / seen.sum() - pairs.sum(1)).sum() / 2 < 0.05
+    assert turns.mean() == pytest.approx((pairs * apart).sum(), rel=0.03)

@@ -1,0 +1,1 @@
+"""The default network as compiled kernels, for the CPU. PyTorch's is the reference."""
