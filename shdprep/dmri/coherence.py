@@ -5,7 +5,7 @@ from itertools import permutations, product
 
 import numpy as np
 
-from shdprep.arrays import BoolArray, FloatArray
+from shdprep.arrays import BoolArray, FloatArray, IntArray
 from shdprep.dmri.gradients import GradientTable
 from shdprep.dmri.grid import unmask, voxel_sizes
 from shdprep.dmri.mask import erode
@@ -15,8 +15,12 @@ STEPS = (1.5, -1.5, 3.0, -3.0)  # voxels
 FEWEST_SLICES = 6
 FEWEST_VOXELS = 500
 MOST_PROBES = 12_000
-# Another table is clearly better when it gains this share, by this many standard errors.
-CLEAR_GAIN, CLEAR_EVIDENCE = 0.04, 6.0
+# Voxels of one bundle say the same thing, so evidence is counted in cubes of this side.
+BLOCK_VOXELS = 4
+FEWEST_BLOCKS = 16
+# A winner leads every other table by this many standard errors. Among a few bundles a wrong table
+# can lead the right one by far, but then other wrong ones do as well.
+CLEAR_EVIDENCE = 3.0
 
 
 @dataclass(frozen=True)
@@ -49,7 +53,7 @@ def check_gradients(
 ) -> GradientCheck | None:
     """Score the 24 changes of the table as written, whose axes `frame` takes to the scanner's.
 
-    Returns None for a slab too thin or a mask too small to judge by.
+    Returns None where it cannot tell: the mask is too small or thin, or no table clearly wins.
     """
     core = erode(mask, 1)
     position = np.argwhere(core)
@@ -57,32 +61,43 @@ def check_gradients(
         return None
     anisotropy, axes = fit_tensors(signal[core[mask]], table)
     anisotropy = np.where(anisotropy < 1, anisotropy, 0)
-    field = np.pad(unmask(axes * anisotropy[:, None], core), [(1, 1)] * 3 + [(0, 0)])
+    field = np.pad(unmask(np.c_[axes, anisotropy], core), [(1, 1)] * 3 + [(0, 0)])
     probes = np.flatnonzero(anisotropy >= np.quantile(anisotropy, 0.7))
     probes = probes[:: -(-len(probes) // MOST_PROBES)]
+    blocks = np.unique(position[probes] // BLOCK_VOXELS, axis=0, return_inverse=True)[1]
+    if blocks.max() + 1 < FEWEST_BLOCKS:
+        return None
     to_voxels = np.linalg.inv(affine[:3, :3]) * np.prod(voxel_sizes(affine)) ** (1 / 3)
     turns = {name: frame @ change @ frame.T for name, change in axis_changes().items()}
     scores = {
         name: _coherence(field, position[probes] + 1, axes[probes], to_voxels @ turn)
         for name, turn in turns.items()
     }
-    own, best = scores["x,y,z"], max(scores, key=lambda name: scores[name].mean())
-    lead = scores[best] - own
-    gain = float(lead.mean() / max(own.mean(), 1e-12))
-    certain = lead.mean() > CLEAR_EVIDENCE * lead.std() / np.sqrt(len(lead))
-    return GradientCheck(best, turns[best], 1 + gain, bool(certain and gain > CLEAR_GAIN))
+    best = max(scores, key=lambda name: scores[name].mean())
+    if not all(_is_clear(scores[best] - scores[name], blocks) for name in scores if name != best):
+        return None
+    gain = float(scores[best].mean() / max(scores["x,y,z"].mean(), 1e-12))
+    return GradientCheck(best, turns[best], gain, suspect=best != "x,y,z")
+
+
+def _is_clear(lead: FloatArray, blocks: IntArray) -> bool:
+    standard_error = np.linalg.norm(np.bincount(blocks, lead - lead.mean()))
+    return bool(lead.sum() > CLEAR_EVIDENCE * standard_error)
 
 
 def _coherence(
     field: FloatArray, start: FloatArray, axes: FloatArray, walk: FloatArray
 ) -> FloatArray:
-    """How anisotropic and how parallel the tissue is, a few steps along each axis."""
-    total = np.zeros(len(start))
+    """How anisotropic and how parallel the tissue is, a few steps along each axis.
+
+    Steps that leave the mask do not count: fibres that end at its surface do point out of it.
+    """
+    total, inside = np.zeros((2, len(start)))
     for step in STEPS:
         cell = (
             np.rint(start + step * axes @ walk.T).astype(int).clip(0, np.array(field.shape[:3]) - 1)
         )
         there = field[tuple(cell.T)]
-        size = np.linalg.norm(there, axis=1)
-        total += size * ((there * axes).sum(1) / np.maximum(size, 1e-9)) ** 8
-    return total
+        total += there[:, 3] * (there[:, :3] * axes).sum(1) ** 2
+        inside += there[:, 3] > 0
+    return total / np.maximum(inside, 1)
