@@ -1,6 +1,7 @@
 """The gradient table, sorted into shells and held in scanner axes."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -11,7 +12,12 @@ from shdprep.sphere.directions import unit
 from shdprep.sphere.harmonics import harmonics
 
 SHELL_GAP = 80.0
+# Imaging gradients add to a b-value by direction. These are shares of b: the most that one shell
+# then spans, and the widest gap that it may have.
+WIDEST_SHELL, WIDEST_GAP = 0.4, 0.12
 MOST_SHELLS = 8
+# Up to the first, b counts as 0. Up to the second it may, if the next is B0_GAP times as high.
+USUAL_B0, HIGHEST_B0, B0_GAP = 50.0, 120.0, 2.5
 HIGHEST_B = 100_000.0
 FEWEST_DIRECTIONS = 6
 # Rounding to two decimals changes a length by less than this; a b-value coded in it by more.
@@ -61,14 +67,16 @@ def conform_table(
     """Build a table from b-values and vectors, shape (n, 3), as scanners write them.
 
     Also returns which volumes it holds: trace images, weighted but with no direction, are left out.
+    With no `b0_threshold`, the gap above the unweighted volumes is found.
     """
-    b0_threshold = 50.0 if b0_threshold is None else b0_threshold
     if not np.all((bvals >= 0) & (bvals <= HIGHEST_B)):
         raise BadDataError(
             f"the b-values must be numbers from 0 to {HIGHEST_B:,.0f}. Write them in s/mm²."
         )
     vectors = np.where(np.isfinite(vectors).all(1, keepdims=True), vectors, 0)
     length = np.linalg.norm(vectors, axis=1)
+    if b0_threshold is None:
+        b0_threshold = _highest_unweighted(bvals, vectors)
     directed = (bvals > b0_threshold) & (length > 1e-3)
     if np.any(length[directed] > 2):
         raise BadDataError(
@@ -110,6 +118,22 @@ def describe_shells(bvals: BValues) -> str:
     return "b=" + ", ".join(f"{b:.0f}" for b in bvals)
 
 
+def _highest_unweighted(bvals: FloatArray, vectors: FloatArray) -> float:
+    levels = np.unique(bvals)
+    low, above = levels[:-1], levels[1:]
+    ends = low[(low > USUAL_B0) & (low <= HIGHEST_B0) & (above >= B0_GAP * low)]
+    if not ends.size:
+        return USUAL_B0
+    doubtful = (bvals > USUAL_B0) & (bvals <= ends[-1])
+    # A low shell that was meant as one stands apart from true b=0 volumes, and has directions.
+    apart = np.any(bvals <= USUAL_B0) and (
+        bvals[doubtful].min() - bvals[bvals <= USUAL_B0].max() > SHELL_GAP
+    )
+    directions = unit(vectors[doubtful & vectors.any(1)])
+    is_shell = apart and distinct_directions(directions) >= FEWEST_DIRECTIONS
+    return USUAL_B0 if is_shell else float(ends[-1])
+
+
 def _lengths_code_bvals(bvals: FloatArray, vectors: FloatArray) -> bool:
     """Short vectors scale a b-value that they share. Differing b-values are already scaled."""
     if not bvals.size or np.ptp(bvals) > SHELL_GAP:
@@ -142,16 +166,34 @@ def _require_directions(directions: FloatArray, b0_threshold: float) -> None:
 
 
 def _find_shells(bvals: FloatArray) -> IntArray:
-    levels, level = np.unique(bvals, return_inverse=True)
-    starts = np.diff(levels) > np.maximum(SHELL_GAP, 0.03 * levels[1:])
-    starts[0] = True
-    shell = np.r_[0, np.cumsum(starts)][level]
-    groups = [bvals[shell == index] for index in range(1, shell.max() + 1)]
-    smeared = any(np.ptp(group) > max(2.5 * SHELL_GAP, 0.15 * group.mean()) for group in groups)
+    levels, ordered = np.unique(bvals), np.sort(bvals[bvals > 0])
+    gaps = np.diff(ordered) > np.maximum(SHELL_GAP, 0.03 * ordered[1:])
+    groups = _join_fragments(np.split(ordered, 1 + np.flatnonzero(gaps)))
+    smeared = any(np.ptp(g) > max(2.5 * SHELL_GAP, WIDEST_SHELL * g.mean()) for g in groups)
     if smeared or len(groups) > MOST_SHELLS:
         raise BadDataError(
             f"the {len(levels) - 1} b-values from {levels[1]:.0f} to {levels[-1]:.0f} do not form "
             f"up to {MOST_SHELLS} shells, as in a Cartesian (DSI) scheme. "
             "Resample the series onto shells first."
         )
-    return shell
+    return np.searchsorted([group[0] for group in groups], bvals, side="right")
+
+
+def _join_fragments(groups: list[FloatArray]) -> list[FloatArray]:
+    """Close the gaps that chance leaves in a spread shell. Two tight, full shells stay apart."""
+    while True:
+        gaps = {
+            index: high[0] - low[-1]
+            for index, (low, high) in enumerate(pairwise(groups))
+            if _are_one_shell(low, high)
+        }
+        if not gaps:
+            return groups
+        index = min(gaps, key=gaps.__getitem__)
+        groups[index : index + 2] = [np.concatenate(groups[index : index + 2])]
+
+
+def _are_one_shell(low: FloatArray, high: FloatArray) -> bool:
+    gap, middle = high[0] - low[-1], (low[0] + high[-1]) / 2
+    loose = min(len(low), len(high)) < FEWEST_DIRECTIONS or gap < max(np.ptp(low), np.ptp(high))
+    return bool(loose and gap < WIDEST_GAP * middle and high[-1] - low[0] <= WIDEST_SHELL * middle)

@@ -35,6 +35,40 @@ def test_a_table_as_scanners_write_it_equals_the_clean_one(bvals, vectors):
     np.testing.assert_allclose(table.directions, CLEAN.directions, atol=0.01)
 
 
+@pytest.mark.parametrize(
+    "low", [(55, 60, 65), (100, 100, 100), (45, 50, 55), (0, 5, 70), (5, 95, 105)]
+)
+@pytest.mark.parametrize("direction", [[0, 0, 0], [0.6, 0, 0.8]])
+def test_unweighted_volumes_are_found_by_the_gap_above_them(low, direction):
+    table, kept = conform_table(
+        np.r_[low, CLEAN.bvals[3:]], np.where(B0, direction, CLEAN.directions)
+    )
+    assert kept.all()
+    np.testing.assert_array_equal(table.bvals, CLEAN.bvals)
+
+
+def test_a_low_shell_stays_one_and_a_given_threshold_overrides():
+    low = even_table([100, 1000], 20)
+    assert conform_table(low.bvals, low.directions)[0].counts.tolist() == [3, 20, 20]
+    assert conform_table(low.bvals, low.directions, b0_threshold=100)[0].counts.tolist() == [23, 20]
+    with pytest.raises(BadDataError, match="no b=0"):
+        conform_table(np.maximum(CLEAN.bvals, 60), CLEAN.directions, b0_threshold=50)
+
+
+@pytest.mark.parametrize("shells", [[1000], [3000], [1000, 2000], [700, 2500, 6000]])
+@pytest.mark.parametrize("count", [12, 30])
+def test_shells_whose_b_values_spread_by_direction_stay_whole(shells, count):
+    clean = even_table(shells, count)
+    for axis in unit(np.random.default_rng(0).normal(size=(20, 3))):
+        bvals = (clean.bvals * (1 + 0.13 * clean.directions @ axis)).round()
+        np.testing.assert_array_equal(conform_table(bvals, clean.directions)[0].shell, clean.shell)
+
+
+def test_two_close_but_tight_shells_stay_apart():
+    close = even_table([1000, 1100], 20)
+    assert conform_table(close.bvals, close.directions)[0].counts.tolist() == [3, 20, 20]
+
+
 def test_a_trace_image_is_left_out():
     table, kept = conform_table(np.r_[CLEAN.bvals, 1000], np.vstack([CLEAN.directions, [0, 0, 0]]))
     assert kept.tolist() == [True] * 43 + [False]
