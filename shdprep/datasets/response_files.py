@@ -1,30 +1,33 @@
 """Reading responses from the text files that MRtrix3 writes."""
 
+import logging
 import re
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 
 from shdprep.arrays import FloatArray
 from shdprep.datasets.text import read_numbers, read_text
-from shdprep.dmri.gradients import describe_shells, matching_shells
+from shdprep.dmri.gradients import HIGHEST_B0, describe_shells, matching_shells
 from shdprep.dmri.responses import RESPONSE_LMAX, TISSUES, Responses
 from shdprep.errors import BadDataError, NoInputError
 from shdprep.sphere.harmonics import resized
 
+LOG = logging.getLogger("shdprep")
+NUMBER = r"\d+(?:\.\d*)?(?:[eE][-+]?\d+)?"
+SHELLS = re.compile(rf"^\s*#\s*Shells:\s*({NUMBER}(?:, ?{NUMBER})+)", re.M)
+
 
 def read_responses(paths: Mapping[str, Path]) -> Responses:
-    header = re.search(
-        r"^\s*#\s*Shells:\s*(\d+(?:\.\d+)?(?:, ?\d+(?:\.\d+)?)+)", read_text(paths["wm"]), re.M
-    )
-    if not header:
-        raise BadDataError(
-            f"{paths['wm']} does not name its shells. "
-            "Begin it with a line such as '# Shells: 0,1000'."
-        )
-    bvals = np.array(header[1].split(","), float)
+    """The b-values are NaN where no file names them, as in the output of `responsemean`."""
+    header = SHELLS.search("\n".join(read_text(paths[tissue]) for tissue in TISSUES))
     wm, gm, csf = tables = [read_numbers(paths[tissue]) for tissue in TISSUES]
+    bvals = np.array(header[1].split(","), float) if header else np.full(len(wm), np.nan)
+    if bvals[0] <= HIGHEST_B0:
+        bvals[0] = 0
     for tissue, table in zip(TISSUES, tables, strict=True):
         if len(table) != len(bvals) or not np.isfinite(table).all() or table[0, 0] <= 0:
             raise BadDataError(
@@ -37,9 +40,11 @@ def read_responses(paths: Mapping[str, Path]) -> Responses:
 def response_sets(folder: Path) -> list[dict[str, Path]]:
     """The WM, GM and CSF files in a folder, or in its group/ folder, that differ only by tissue."""
     sets = []
-    for wm in sorted([*folder.glob("*wm*.txt"), *folder.glob("group/*wm*.txt")]):
-        before, _, after = wm.name.rpartition("wm")
-        sets.append({tissue: wm.with_name(before + tissue + after) for tissue in TISSUES})
+    for path in sorted([*folder.glob("[!.]*.txt"), *folder.glob("group/[!.]*.txt")]):
+        if parts := re.fullmatch(r"(.*)(wm|WM)(.*)", path.name):
+            before, wm, after = parts.groups()
+            case = str.upper if wm.isupper() else str.lower
+            sets.append({name: path.with_name(before + case(name) + after) for name in TISSUES})
     if not sets:
         raise NoInputError(
             f"{folder} holds no responses. Give --responses the group/ folder of a group run."
@@ -48,17 +53,39 @@ def response_sets(folder: Path) -> list[dict[str, Path]]:
 
 
 def responses_for(folder: Path, bvals: FloatArray) -> Responses:
-    """The folder's responses for these shells, from the set with the fewest others."""
+    """The folder's responses for these shells, from the set with the fewest others.
+
+    Failing that, a set that names no shells serves if it has a row for each.
+    """
     stored = [read_responses(paths) for paths in response_sets(folder)]
-    fitting = [(r, rows) for r in stored if (rows := matching_shells(bvals, r.bvals)) is not None]
+    named = [responses for responses in stored if _names_shells(responses)]
+    fitting = [(r, rows) for r in named if (rows := matching_shells(bvals, r.bvals)) is not None]
     fewest = min((len(responses.bvals) for responses, _ in fitting), default=0)
     closest = [
         responses.select(rows) for responses, rows in fitting if len(responses.bvals) == fewest
     ]
+    if not closest:
+        unnamed = (r for r in stored if not _names_shells(r) and len(r.bvals) == len(bvals))
+        closest = [replace(responses, bvals=bvals) for responses in unnamed]
+        if len(closest) == 1:
+            _note_once(f"{folder} names no shells. Its rows are taken as {describe_shells(bvals)}.")
     if len(closest) != 1:
-        present = "; ".join(describe_shells(responses.bvals) for responses in stored)
+        present = "; ".join(
+            describe_shells(r.bvals) if _names_shells(r) else f"{len(r.bvals)} unnamed shells"
+            for r in stored
+        )
         raise BadDataError(
             f"{folder} has {len(closest)} sets of responses for {describe_shells(bvals)} (it has "
-            f"{present}), and one is needed. Give --responses a folder made from such scans."
+            f"{present}), and one is needed. Give --responses a folder made from such scans, or "
+            "name a WM file's shells in a first line such as '# Shells: 0,1000,2000'."
         )
     return closest[0]
+
+
+def _names_shells(responses: Responses) -> bool:
+    return bool(np.isfinite(responses.bvals).all())
+
+
+@cache
+def _note_once(note: str) -> None:
+    LOG.warning("%s", note)
