@@ -54,6 +54,16 @@ def read_text(path: Path) -> str:
         ) from None
 
 
+def read_lines(path: Path) -> list[str]:
+    """The lines of a file that may be absent or empty, with any bytes that are no text escaped."""
+    if not path.is_file() or not path.stat().st_size:
+        return []
+    require_content(path)
+    content = path.read_bytes()
+    text = content.decode(_encoding(content), "backslashreplace")
+    return text.replace("\ufeff", "").splitlines()
+
+
 def read_json(path: Path) -> dict[str, Any]:
     try:
         content = json.loads(read_text(path))

@@ -3,9 +3,33 @@
 from pathlib import Path
 
 from shdprep import __version__
+from shdprep.datasets.text import read_lines
 from shdprep.storage import write_json, write_text
 
-BIDS_IGNORED = ("*.html", "logs/", "log/", "figures/", "group/", "*_response.*", "*_quality.json")
+# To the validator, a pattern with a trailing slash does not match the folder itself.
+IGNORED_FOLDERS = ("logs", "log", "figures", "group", "*_fixels")
+IGNORED_SUFFIXES = (
+    "dwimap",
+    "mu",
+    "nodeindices",
+    "quality",
+    "relmat",
+    "response",
+    "scalarstats",
+    "streamlineweights",
+    "tractogram",
+    "weights",
+)
+# Masks and segmentations are BIDS, unless they inherit one of these from the input: the validator
+# then wants what only the input's maker knows, or does not know the entity for diffusion data.
+IGNORED_ENTITIES = ("space", "res", "echo")
+BIDS_IGNORED = (
+    "*.html",
+    *IGNORED_FOLDERS,
+    *(f"*_{suffix}.*" for suffix in IGNORED_SUFFIXES),
+    # The validator mismatches a pattern that has two stars before its end.
+    *(f"*_{key}-*" for key in IGNORED_ENTITIES),
+)
 
 
 def describe_dataset(root: Path, bids_dir: Path) -> None:
@@ -17,5 +41,11 @@ def describe_dataset(root: Path, bids_dir: Path) -> None:
         "DatasetLinks": {"source": bids_dir.as_uri()},
     }
     write_json(root / "dataset_description.json", description)
-    if not (root / ".bidsignore").exists():
-        write_text(root / ".bidsignore", "\n".join([*BIDS_IGNORED, ""]))
+    _complete_bidsignore(root / ".bidsignore")
+
+
+def _complete_bidsignore(path: Path) -> None:
+    """What is there already comes last, so that a user's own lines have the last word."""
+    present = read_lines(path)
+    if lacking := [pattern for pattern in BIDS_IGNORED if pattern not in present]:
+        write_text(path, "\n".join([*lacking, *present, ""]))
