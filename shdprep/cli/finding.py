@@ -3,10 +3,12 @@
 from dataclasses import replace
 from pathlib import Path
 
+from shdprep.datasets.joining import joined_scans, with_multipart_notes
 from shdprep.datasets.layouts import Inventory, find_scans, with_masks
-from shdprep.datasets.scans import Selection
+from shdprep.datasets.scans import Scan, Selection
 from shdprep.datasets.text import read_json
-from shdprep.errors import UsageError
+from shdprep.derivatives.names import Derivatives, sidecar_of, source_uri
+from shdprep.errors import ShdprepError, UsageError
 from shdprep.settings import Settings
 
 
@@ -20,9 +22,30 @@ def selected_scans(settings: Settings, scratch: Path) -> Inventory:
         validate=not settings.skip_bids_validation,
         database=settings.bids_database_dir,
     )
+    inventory = _with_series_joined(inventory, settings)
     if settings.mask:
         return replace(inventory, scans=with_masks(inventory.scans, settings.mask))
     return inventory
+
+
+def _with_series_joined(inventory: Inventory, settings: Settings) -> Inventory:
+    """The group level takes what the participant level joined, whether or not it is told."""
+    if settings.join_series:
+        joined = joined_scans(inventory.scans)
+    elif settings.analysis_level == "group":
+        joined = [scan for scan in joined_scans(inventory.scans) if _has_result(scan, settings)]
+    else:
+        return replace(inventory, scans=with_multipart_notes(inventory.scans))
+    return inventory.with_joined(joined)
+
+
+def _has_result(scan: Scan, settings: Settings) -> bool:
+    try:
+        sidecar = read_json(sidecar_of(Derivatives(settings.output_dir, scan.source).mask))
+    except ShdprepError:
+        return False
+    sources = {source_uri(series.image, settings.bids_dir) for series in scan.series}
+    return sources <= set(sidecar.get("Sources", ()))
 
 
 def _filters(settings: Settings) -> tuple[tuple[str, object], ...]:

@@ -1,20 +1,14 @@
 """Tell a dataset's kind, and find its scans."""
 
 import os
-import re
-from collections.abc import Iterator
+from collections import Counter
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from shdprep.datasets.scans import Scan, Selection, entities, find_image
-from shdprep.datasets.text import read_json
+from shdprep.datasets.makers import is_qsiprep
+from shdprep.datasets.releases import RELEASES, release_of, release_scans
+from shdprep.datasets.scans import Scan, Selection, entities, find_image, source_in
 from shdprep.errors import BadDataError, NoInputError, NoMatchError, ShdprepError, UsageError
-
-# For the two layouts that are not BIDS: a participant's folder, the series' folder, and the image.
-FIXED_LAYOUTS = {
-    "hcpya": (re.compile(r"(?P<sub>[A-Za-z0-9]+)"), "T1w/Diffusion", "data"),
-    "ukb": (re.compile(r"(?P<sub>\d+)_(?P<ses>\d+)_\d+"), "DTI/dMRI/dMRI", "data_ud"),
-}
 
 
 @dataclass(frozen=True)
@@ -25,15 +19,28 @@ class Inventory:
     scans: list[Scan]
     faults: dict[str, ShdprepError] = field(default_factory=dict)
 
+    def with_joined(self, joined: list[Scan]) -> "Inventory":
+        """Put joined scans in the place of their series. Each takes on its series' faults."""
+        owners = {series.image: scan for scan in joined for series in scan.series}
+        scans, faults = {}, {}
+        for series in self.scans:
+            scan = owners.get(series.image, series)
+            scans[scan.source] = scan
+            if series.source in self.faults:
+                faults[scan.source] = self.faults[series.source]
+        return Inventory(self.kind, list(scans.values()), faults)
+
 
 def detect_kind(root: Path) -> str:
     names = sorted(os.listdir(root))
     participants = [name for name in names if name.startswith("sub-") and "." not in name]
-    if participants:
-        return "qsiprep" if _is_qsiprep(root, participants) else "bids"
-    for kind, (_, folder, _) in FIXED_LAYOUTS.items():
-        if any(os.path.isdir(root / name / folder) for name in names):
-            return kind
+    # Some copies of a release have BIDS's prefix on their folders.
+    if participants and (
+        not release_of(root, participants[:1]) or (root / participants[0] / "dwi").is_dir()
+    ):
+        return "qsiprep" if is_qsiprep(root, participants) else "bids"
+    if kind := release_of(root, names):
+        return kind
     nested = " Its qsiprep/ folder looks right." if "qsiprep" in names else ""
     raise NoInputError(
         f"{root} holds no sub-* folders, and no HCP or UK Biobank ones. "
@@ -50,21 +57,26 @@ def find_scans(
     validate: bool = True,
     database: Path | None = None,
 ) -> Inventory:
-    """`scratch` is an empty folder for the index."""
+    """`scratch` is an empty folder for the validator."""
     kind = kind or detect_kind(root)
-    if kind in FIXED_LAYOUTS:
+    if kind in RELEASES:
         if selection.filters:
             raise UsageError(
                 f"{root} is not BIDS. Leave out --bids-filter-file, and select by label."
             )
-        inventory = Inventory(kind, list(_fixed_layout_scans(root, kind, selection)))
+        found = list(release_scans(root, kind, selection))
+        scans, labels = [scan for _, scan in found], {folder for folder, _ in found}
+        faults: dict[str, ShdprepError] = {}
     else:
         from shdprep.datasets.bids import find_bids_scans
 
-        found = find_bids_scans(root, selection, scratch, kind == "qsiprep", validate, database)
-        inventory = Inventory(kind, *found)
-    _require_matches(root, selection, inventory.scans)
-    return inventory
+        qsiprep = kind == "qsiprep"
+        scans, faults = find_bids_scans(root, selection, scratch, qsiprep, validate, database)
+        labels = {scan.image.relative_to(root).parts[0].removeprefix("sub-") for scan in scans}
+    _require_matches(root, selection, labels | {scan.participant for scan in scans})
+    return Inventory(
+        kind, list({scan.source: scan for scan in scans}.values()), faults | _clashes(scans)
+    )
 
 
 def with_masks(scans: list[Scan], masks: Path) -> list[Scan]:
@@ -73,9 +85,12 @@ def with_masks(scans: list[Scan], masks: Path) -> list[Scan]:
         return [replace(scan, mask=masks) for scan in scans]
     matched = []
     for scan in scans:
-        stem = f"{scan.source}_desc-brain_mask"
-        found = find_image(masks / series_folder(scan.source), stem) or find_image(masks, stem)
-        matched.append(replace(scan, mask=found or masks / f"{stem}.nii.gz"))
+        parts = [source_in(series.image.name) for series in scan.series] if scan.joined else []
+        sources = [scan.source, *parts]
+        stems = [f"{source}_desc-brain_mask" for source in sources]
+        folders = (masks / series_folder(scan.source), masks)
+        found = (find_image(folder, stem) for stem in stems for folder in folders)
+        matched.append(replace(scan, mask=next(filter(None, found), masks / f"{stems[0]}.nii.gz")))
     return matched
 
 
@@ -88,51 +103,27 @@ def series_folder(source: str) -> Path:
     return Path(*(f"{key}-{labels[key]}" for key in ("sub", "ses") if key in labels), "dwi")
 
 
-def _is_qsiprep(root: Path, participants: list[str]) -> bool:
-    try:
-        description = read_json(root / "dataset_description.json")
-    except (BadDataError, NoInputError):
-        description = {}
-    makers = [description.get(key) for key in ("GeneratedBy", "PipelineDescription")]
-    if "qsiprep" in str(makers).lower():
-        return True
-    for name in participants:
-        series = [*(root / name).glob("dwi/*_dwi.nii*"), *(root / name).glob("*/dwi/*_dwi.nii*")]
-        if series:
-            return any(
-                re.search("_space-(ACPC|T1w)_desc-preproc_dwi", path.name) for path in series
-            )
-    return False
-
-
-def _fixed_layout_scans(root: Path, kind: str, selection: Selection) -> Iterator[Scan]:
-    pattern, inner, stem = FIXED_LAYOUTS[kind]
-    for name in sorted(os.listdir(root)):
-        labels = match.groupdict() if (match := pattern.fullmatch(name)) else None
-        if not labels or (selection.participants and labels["sub"] not in selection.participants):
-            continue
-        folder = root / name / inner
-        if (
-            selection.sessions and labels.get("ses") not in selection.sessions
-        ) or not folder.is_dir():
-            continue
-        yield Scan(
-            source="_".join(f"{key}-{label}" for key, label in labels.items()),
-            image=find_image(folder, stem) or folder / f"{stem}.nii.gz",
-            bval=folder / "bvals",
-            bvec=folder / "bvecs",
-            mask=find_image(folder, "nodif_brain_mask") if kind == "hcpya" else None,
-            preprocessed=True,
+def _clashes(scans: list[Scan]) -> dict[str, ShdprepError]:
+    counts = Counter(scan.source for scan in scans)
+    return {
+        scan.source: BadDataError(
+            f"{scan.image} and another image would share the name {scan.source}. "
+            "Remove one, list it in .bidsignore, or choose one with --bids-filter-file."
         )
+        for scan in scans
+        if counts[scan.source] > 1
+    }
 
 
-def _require_matches(root: Path, selection: Selection, scans: list[Scan]) -> None:
-    missing = sorted(set(selection.participants) - {scan.participant for scan in scans})
-    if missing or (not scans and selection != Selection()):
+def _require_matches(root: Path, selection: Selection, found: set[str]) -> None:
+    missing = sorted(set(selection.participants) - found)
+    if missing or (not found and selection != Selection()):
         whom = f" of participant {', '.join(missing)}" if missing else ""
         raise NoMatchError(
             f"{root} has no diffusion series{whom} that matches. "
             "Check --participant-label, --session-label and --bids-filter-file against its folders."
         )
-    if not scans:
-        raise NoInputError(f"{root} holds no diffusion series. Check the folder and --input-type.")
+    if not found:
+        raise NoInputError(
+            f"{root} holds no diffusion series. Check the folder, its .bidsignore and --input-type."
+        )

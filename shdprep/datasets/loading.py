@@ -1,34 +1,57 @@
 """Read a scan and conform it: RAS order, scanner axes, shells, a mask, and finite values."""
 
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import chain, compress
 
 import numpy as np
 
-from shdprep.arrays import BoolArray, FloatArray
+from shdprep.arrays import BoolArray, FloatArray, IntArray
 from shdprep.datasets.images import Grid, Image, read_mask
+from shdprep.datasets.joining import SHORT_SERIES_VOLUMES, same_grid
 from shdprep.datasets.scans import Scan
 from shdprep.datasets.tables import read_table
 from shdprep.datasets.text import require_content
+from shdprep.datasets.voxels import masked_signal, mean_images
 from shdprep.dmri.coherence import GradientCheck, check_gradients
-from shdprep.dmri.gradients import GradientTable, conform_table
-from shdprep.dmri.grid import chunks, face_neighbours, voxel_sizes
+from shdprep.dmri.gains import Gains
+from shdprep.dmri.gradients import HIGHEST_B0, GradientTable, conform_table
+from shdprep.dmri.grid import face_neighbours, voxel_sizes
 from shdprep.dmri.mask import brain_mask
+from shdprep.dmri.mask_check import share_left_out
 from shdprep.dmri.noise import Noise, estimate_noise
+from shdprep.dmri.repair import repair_signal
 from shdprep.errors import BadDataError, ShdprepError, naming
 
-# A series for distortion correction has a few volumes, and a longer series beside it.
-SHORT_SERIES_VOLUMES = 12
 WRONG_TABLE = "THE GRADIENT TABLE LOOKS WRONG"
+UNCHECKED_TABLE = (
+    "The gradient check cannot tell whether the table's axes are right: the mask holds too few "
+    "fibre bundles. The table is used as it is."
+)
 
 
 @dataclass(frozen=True)
 class Acquisition:
-    """What the header and the table say. `kept` marks the image's volumes that `table` lists."""
+    """What the headers and the tables say. `kept` marks the images' volumes that `table` lists."""
 
-    image: Image
+    images: tuple[Image, ...]
     table: GradientTable
     kept: BoolArray
     frame: FloatArray
+
+    @property
+    def image(self) -> Image:
+        return self.images[0]
+
+    @property
+    def file_of(self) -> IntArray:
+        """The image that each row of the table belongs to."""
+        counts = [image.volume_count for image in self.images]
+        return np.repeat(np.arange(len(counts)), counts)[self.kept]
+
+    def volumes(self) -> Iterator[FloatArray]:
+        return compress(chain.from_iterable(image.volumes() for image in self.images), self.kept)
 
 
 @dataclass(frozen=True)
@@ -49,32 +72,44 @@ class Conformed:
 
 def is_auxiliary(scan: Scan, b0_threshold: float | None) -> bool:
     """Whether this is a short or unweighted series beside a main one, as for reversed phase."""
-    volumes = Image(scan.image).volume_count
-    longest = 0
-    for path in scan.image.parent.glob("sub-*_dwi.nii*"):
-        try:
+    if scan.joined:
+        return False
+    volumes, longest = Image(scan.image).volume_count, 0
+    for path in scan.beside:
+        with suppress(ShdprepError):  # that series reports its own fault
             longest = max(longest, Image(path).volume_count)
-        except ShdprepError:
-            continue  # that series reports its own fault
     if volumes <= SHORT_SERIES_VOLUMES:
         return longest >= 2 * volumes and longest > SHORT_SERIES_VOLUMES
-    return longest > volumes and bool(
-        np.all(
-            read_table(scan, volumes, np.eye(4))[0]
-            <= (50 if b0_threshold is None else b0_threshold)
-        )
-    )
+    highest = HIGHEST_B0 if b0_threshold is None else b0_threshold
+    return longest > volumes and bool(np.all(read_table(scan, volumes, np.eye(4))[0] <= highest))
 
 
 def open_scan(scan: Scan, b0_threshold: float | None) -> Acquisition:
     """Check all that can be checked without reading a voxel."""
-    image = Image(scan.image)
-    bvals, vectors, frame = read_table(scan, image.volume_count, image.grid.stored_affine)
-    with naming(" and ".join(map(str, scan.tables))):
-        table, kept = conform_table(bvals, vectors, b0_threshold=b0_threshold)
+    images = tuple(Image(series.image) for series in scan.series)
+    for image in images[1:]:
+        if not same_grid(image.grid, images[0].grid):
+            raise BadDataError(
+                f"{image.path} and {scan.image} are on different grids, so they cannot be joined. "
+                "Align and resample them first, or leave out --join-series."
+            )
+    bvals, vectors, frames = zip(
+        *(
+            read_table(series, image.volume_count, image.grid.stored_affine)
+            for series, image in zip(scan.series, images, strict=True)
+        ),
+        strict=True,
+    )
+    try:
+        table, kept = conform_table(
+            np.concatenate(bvals), np.concatenate(vectors), b0_threshold=b0_threshold
+        )
+    except BadDataError as error:
+        tables = " and ".join(str(path) for series in scan.series for path in series.tables)
+        raise BadDataError(" ".join([f"{tables}: {error}", *scan.notes])) from None
     if scan.mask:
         require_content(scan.mask)
-    return Acquisition(image, table, kept, frame)
+    return Acquisition(images, table, kept, frames[0])
 
 
 def load_scan(
@@ -83,22 +118,25 @@ def load_scan(
     """The signal of the mask's voxels, shape (voxels, volumes), and the rest of the scan."""
     acquisition = open_scan(scan, b0_threshold)
     grid, table = acquisition.image.grid, acquisition.table
-    b0, weighted = _mean_images(acquisition)
-    if scan.mask:
-        mask = read_mask(scan.mask, grid)
-    else:
-        with naming(scan.image):
-            mask = brain_mask(b0, weighted, voxel_sizes(grid.affine))
-    if not np.any(mask & (b0 > 0) & (weighted > 0)):
-        raise BadDataError(f"{scan.image} is blank inside the mask. Check the image and the mask.")
+    b0, mask, mask_warnings = _survey(scan, acquisition)
     unit = float(np.median(b0[mask & (b0 > 0)]))
-    signal = _masked_signal(acquisition, mask, unit)
+    signal = masked_signal(acquisition.volumes(), len(table.bvals), mask, unit)
+    with naming(scan.image):
+        repaired = repair_signal(signal, table, mask, acquisition.file_of)
+    signal, mask, table = repaired.signal, repaired.mask, repaired.table
     check = check_gradients(signal, table, mask, grid.affine, acquisition.frame)
     fixed = bool(check and check.suspect and fix_gradients)
     if check and fixed:
         table = replace(table, directions=table.directions @ check.turn.T)
     noise = estimate_noise(signal, table, face_neighbours(mask))
-    warnings = _warnings(acquisition, check, fixed)
+    warnings = [
+        *_table_warnings(acquisition, check, fixed),
+        *mask_warnings,
+        *repaired.warnings,
+        *_joining_notes(acquisition, repaired.gains),
+        *scan.notes,
+        *([] if check else [UNCHECKED_TABLE]),
+    ]
     reference = (b0 / unit).astype(np.float32)
     kept = acquisition.kept
     return signal, Conformed(
@@ -106,38 +144,48 @@ def load_scan(
     )
 
 
-def _mean_images(acquisition: Acquisition) -> FloatArray:
-    """The mean b=0 and the mean weighted image, over the values that are finite."""
-    total = np.zeros((2, *acquisition.image.grid.shape))
-    count = np.zeros(total.shape, np.int16)
-    weighted = iter(acquisition.table.shell > 0)
-    for volume, kept in zip(acquisition.image.volumes(), acquisition.kept, strict=True):
-        if kept:
-            which, finite = int(next(weighted)), np.isfinite(volume)
-            total[which] += np.where(finite, volume, 0).clip(0)
-            count[which] += finite
-    return total / np.maximum(count, 1)
+def _survey(scan: Scan, acquisition: Acquisition) -> tuple[FloatArray, BoolArray, list[str]]:
+    """The mean b=0 image, the mask, and what there is to say of them."""
+    grid = acquisition.image.grid
+    b0, weighted, divided = mean_images(acquisition.volumes(), acquisition.table, grid.shape)
+    sizes = voxel_sizes(grid.affine)
+    if scan.mask:
+        mask = read_mask(scan.mask, grid)
+    else:
+        with naming(scan.image):
+            mask = brain_mask(b0, weighted, sizes)
+    if not np.any(mask & (b0 > 0) & (weighted > 0)):
+        raise BadDataError(f"{scan.image} is blank inside the mask. Check the image and the mask.")
+    warnings = []
+    if divided:
+        warnings.append(
+            "The scan was already divided by b=0, so tissue amounts are shares of each voxel's "
+            "signal, and are not comparable with those of other scans."
+        )
+    elif not scan.mask and (share := share_left_out(b0, weighted, mask, sizes)):
+        warnings.append(
+            f"The computed mask leaves out about {share:.0%} of the bright signal, as it may under "
+            "strong shading or for an object that is not a brain. Look at it, and give --mask "
+            "if it is wrong."
+        )
+    return b0, mask, warnings
 
 
-def _masked_signal(acquisition: Acquisition, mask: BoolArray, unit: float) -> FloatArray:
-    table = acquisition.table
-    signal = np.empty((np.count_nonzero(mask), len(table.bvals)), np.float32)
-    columns = iter(signal.T)
-    for volume, kept in zip(acquisition.image.volumes(), acquisition.kept, strict=True):
-        if kept:
-            values = volume[mask] / unit
-            next(columns)[:] = np.where(np.isfinite(values), values.clip(0, 1e4), np.nan)
-    for rows in chunks(len(signal), 8192):
-        missing = np.isnan(signal[rows])
-        if missing.any():
-            # Its shell's mean adds no direction, where a zero would draw a fibre.
-            present = np.maximum(table.shell_means((~missing).astype(np.float32)), 1e-6)
-            means = table.shell_means(np.nan_to_num(signal[rows])) / present
-            signal[rows] = np.where(missing, means[:, table.shell], signal[rows])
-    return signal
+def _joining_notes(acquisition: Acquisition, gains: Gains) -> list[str]:
+    if len(acquisition.images) == 1:
+        return []
+    file_of, listed = acquisition.file_of, []
+    for index in np.unique(file_of):
+        gain = f"gain {np.median(gains.factors[file_of == index]) / gains.factors[0]:.3g}"
+        if index in gains.unmatched:
+            gain = "gain unknown and left as it is, for it shares no b-value with the rest"
+        listed.append(f"{acquisition.images[index].path.name} ({gain})")
+    return [f"Joined {', '.join(listed)}."]
 
 
-def _warnings(acquisition: Acquisition, check: GradientCheck | None, fixed: bool) -> list[str]:
+def _table_warnings(
+    acquisition: Acquisition, check: GradientCheck | None, fixed: bool
+) -> list[str]:
     warnings = []
     if check and check.suspect:
         finding = (

@@ -10,6 +10,8 @@ from shdprep.errors import BadDataError
 # Of the typical brain voxel's signal. A share, not a split, so that a crop with no air is all kept.
 BRAIN_LEVEL = 0.42
 BRIDGE_MM = 5.0
+# Over b=0, air is noise over noise, or about 1. Tissue is below this.
+AIR_RATIO = 0.75
 
 
 def brain_mask(b0: FloatArray, weighted: FloatArray, voxel_sizes: FloatArray) -> BoolArray:
@@ -17,8 +19,15 @@ def brain_mask(b0: FloatArray, weighted: FloatArray, voxel_sizes: FloatArray) ->
 
     Water is bright only in the first and white matter mostly in the second, so either one counts.
     """
+    if is_flat(b0) and np.ptp(weighted) > 0:
+        return _fill_holes(_cut_bridges(_decaying_voxels(b0, weighted), voxel_sizes))
     if not (np.ptp(b0) > 0 and weighted.max() > 0):
         raise BadDataError("the image is blank. Convert the series again.")
+    return _fill_holes(_cut_bridges(bright_voxels(b0, weighted), voxel_sizes))
+
+
+def bright_voxels(b0: FloatArray, weighted: FloatArray) -> BoolArray:
+    """All that is about as bright as brain, in however many pieces."""
     sample = weighted[weighted > 0]
     split = best_split(np.minimum(sample, np.quantile(sample, 0.99)))
     tissue = (weighted >= split) & (b0 > 0)
@@ -30,8 +39,14 @@ def brain_mask(b0: FloatArray, weighted: FloatArray, voxel_sizes: FloatArray) ->
         # At high b and low SNR the noise floor comes close to tissue.
         level = max(level, (2 * np.median(air) + np.median(weighted[tissue])) / 3)
     bright = (weighted > level) | (b0 > 0.8 * np.median(b0[tissue]))
-    bright = ndimage.uniform_filter(bright.astype(np.float32), 3, mode="nearest") > 0.5
-    return _fill_holes(_cut_bridges(bright, voxel_sizes))
+    return by_majority(bright)
+
+
+def is_flat(b0: FloatArray) -> bool:
+    """Whether nearly every value is the same positive one, as after division by b=0."""
+    sample = np.nan_to_num(b0.flat[:: 1 + 2 * (b0.size // 8000)])
+    typical = np.median(sample)
+    return bool(typical > 0 and np.mean(np.abs(sample - typical) < 2e-3 * typical) > 0.8)
 
 
 def erode(mask: BoolArray, passes: int) -> BoolArray:
@@ -40,6 +55,22 @@ def erode(mask: BoolArray, passes: int) -> BoolArray:
     padded = np.pad(mask, [(int(edge), int(edge)) for edge in thick])
     inner = tuple(slice(1, -1) if edge else slice(None) for edge in thick)
     return ndimage.binary_erosion(padded, iterations=passes, border_value=1)[inner]
+
+
+def _decaying_voxels(b0: FloatArray, weighted: FloatArray) -> BoolArray:
+    """Tissue in a scan that was divided by b=0, where air is the brighter."""
+    ratio = np.divide(weighted, b0, out=np.ones_like(b0), where=(b0 > 0) & (weighted > 0))
+    core = erode(by_majority(ratio < AIR_RATIO), 1)
+    if core.mean() < 0.01:
+        raise BadDataError(
+            "it is already divided by b=0, and tissue cannot be told from air. Give --mask."
+        )
+    # By chance much air is as dark as that, but little is as dark as the tissue that was found.
+    return by_majority(ratio < min(AIR_RATIO, 1.2 * np.quantile(ratio[core], 0.75)))
+
+
+def by_majority(mask: BoolArray) -> BoolArray:
+    return ndimage.uniform_filter(mask.astype(np.float32), 3, mode="nearest") > 0.5
 
 
 def _largest_piece(mask: BoolArray) -> BoolArray:

@@ -17,8 +17,12 @@ def init_preparation_wf(
     masked = "supplied with the data" if scan.mask else "computed from the diffusion images"
     fixed = ", and corrected where another fitted clearly better" if settings.fix_gradients else ""
     replaced = ", which were then replaced by supplied responses" if settings.responses else ""
+    joined = "The series were joined, with their gains matched. " if scan.joined else ""
     workflow.__desc__ = (
-        f"The brain mask was {masked}. Where the field of view allowed, the gradient table was "
+        f"{joined}The brain mask was {masked}. Any values lost to motion correction were predicted "
+        "from the voxel's other directions, and any steps in gain between series were divided "
+        "out. "
+        f"Where the field of view allowed, the gradient table was "
         f"compared with its axis swaps and flips by fibre coherence{fixed}. White-matter, "
         "grey-matter and CSF responses were estimated without supervision [@dhollander2016; "
         "@dhollander2019]. The signal was divided by the white-matter b=0 signal of these "

@@ -37,11 +37,11 @@ def needs_of(scans: list[Scan], *, paper: bool = False, threads: int = 1) -> Nee
     grid_voxels = volumes = 0
     for scan in scans:
         with suppress(ShdprepError):  # the scan's own job reports it
-            image = Image(scan.image)
-            grid_voxels = max(grid_voxels, math.prod(image.grid.shape))
-            volumes = max(volumes, image.volume_count)
+            images = [Image(series.image) for series in scan.series]
+            grid_voxels = max(grid_voxels, math.prod(images[0].grid.shape))
+            volumes = max(volumes, sum(image.volume_count for image in images))
     voxels = MASK_SHARE * grid_voxels
-    signal = voxels * volumes * 4 * 3 + grid_voxels * 80
+    signal = voxels * volumes * 4 * 3 + grid_voxels * 100
     network = voxels * (NETWORK_BYTES + min(volumes, 200) * 4 * 2) + paper * PAPER_TILE_GB * 2**30
     fodf = voxels * (FODF_BYTES * (1 + paper) + volumes * 4)
     signal_gb, network_gb, fodf_gb = (

@@ -109,12 +109,12 @@ def test_other_ways_to_store_the_image_load_alike(tmp_path, clean, make):
     assert_same(load_scan(store(tmp_path, make(), name="dwi.nii.gz")), clean)
 
 
-def test_a_nan_in_the_brain_takes_its_shells_mean(tmp_path, clean):
+def test_a_nan_in_the_brain_is_predicted_from_the_other_directions(tmp_path, clean):
     signal = SIGNAL.copy()
     signal[7, 6, 5, 10] = np.nan
     found, scan = load_scan(store(tmp_path, nib.Nifti1Image(signal, AFFINE)))
     (row,), (column,) = np.nonzero(np.abs(found - clean[0]) > 1e-4)
-    assert found[row, column] * scan.unit == pytest.approx(np.nanmean(signal[7, 6, 5, 3:]))
+    assert found[row, column] * scan.unit == pytest.approx(SIGNAL[7, 6, 5, 10], abs=2 * 1000 / 30)
 
 
 def test_shuffled_volumes_with_a_trace_image_give_the_same_responses(tmp_path, clean):

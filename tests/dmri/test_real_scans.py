@@ -1,6 +1,7 @@
 from dataclasses import replace
 from functools import cache
 
+import nibabel as nib
 import numpy as np
 import pytest
 
@@ -9,7 +10,8 @@ from shdprep.derivatives.images import write_image
 from shdprep.dmri.coherence import axis_changes, check_gradients
 from shdprep.dmri.dhollander import estimate_responses
 from shdprep.dmri.gradients import fsl_frame
-from tests.support import mrtrix, needs_mrtrix, needs_shared, real_scan
+from shdprep.dmri.grid import unmask
+from tests.support import mrtrix, needs_mrtrix, needs_shared, real_scan, save_image
 
 pytestmark = needs_shared
 SCANS = [("philips", ""), ("siemens", "ortho")]
@@ -48,8 +50,29 @@ def test_responses_lie_within_a_tenth_of_mrtrix3s(dataset, name, tmp_path):
     [*SCANS, *(("siemens", name) for name in ("pitch", "roll", "yaw", "twoaxis"))],
 )
 def test_a_true_table_raises_no_alarm(dataset, name):
-    check = loaded(dataset, name)[1].check
-    assert (check.best, check.suspect) == ("x,y,z", False)
+    scan = loaded(dataset, name)[1]
+    assert (scan.check.best, scan.check.suspect, scan.warnings) == ("x,y,z", False, [])
+
+
+def test_no_crop_of_a_head_raises_an_alarm():
+    (signal, scan), rng = loaded("siemens", "ortho"), np.random.default_rng(0)
+    frame, position = fsl_frame(scan.grid.stored_affine), np.argwhere(scan.mask)
+    verdicts = []
+    for centre in rng.choice(position, 30):
+        inside = (np.abs(position - centre) <= rng.integers(5, 10, 3)).all(1)
+        crop = unmask(inside, scan.mask)
+        verdicts.append(check_gradients(signal[inside], scan.table, crop, scan.grid.affine, frame))
+    assert {check.best for check in verdicts if check} == {"x,y,z"}
+
+
+def test_a_head_that_loses_its_dim_side_is_warned_of(tmp_path):
+    scan = real_scan("siemens", "ortho")
+    image = nib.load(scan.image)
+    shading = np.interp(np.arange(72), [14, 58], [1, 5])[:, None, None, None]
+    shaded = save_image(tmp_path / "dwi.nii", (image.dataobj * shading).astype("f4"), image.affine)
+    found, whole = load_scan(replace(scan, image=shaded))[1], loaded("siemens", "ortho")[1].mask
+    assert (whole & ~found.mask).sum() > 0.05 * whole.sum()
+    assert "The computed mask leaves out" in found.warnings[0]
 
 
 @pytest.mark.parametrize(("dataset", "name"), [("philips", ""), ("siemens", "twoaxis")])
