@@ -6,8 +6,9 @@ from pathlib import Path
 from shdprep.data import SHIPPED_MODEL
 from shdprep.training.options import LossWeights
 
-# A change in one of these makes a finished scan out of date.
-RESULT_FIELDS = (
+STREAMLINES, CONNECTOME_STREAMLINES = 100_000, 1_000_000
+# A change in one of these makes a finished scan's fODF out of date, and in the next, the rest.
+DECONVOLUTION_FIELDS = (
     "b0_threshold",
     "fix_gradients",
     "lmax",
@@ -15,6 +16,8 @@ RESULT_FIELDS = (
     "precision",
     "adapt_minutes",
     "adapt_steps",
+)
+LATER_FIELDS = (
     "streamlines",
     "tracking",
     "step_size",
@@ -24,8 +27,13 @@ RESULT_FIELDS = (
     "cutoff",
     "tractogram_format",
     "random_seed",
+    "kurtosis",
+    "fixels",
+    "sift2",
+    "discard_tractogram",
 )
 ADAPTATION_FIELDS = (
+    "random_seed",
     "learning_rate",
     "reconstruction_weight",
     "non_negativity_weight",
@@ -59,7 +67,7 @@ class Settings:
     adapt_minutes: float | None = None
     adapt_steps: int | None = None
 
-    streamlines: int = 100_000
+    streamlines: int | None = None
     tracking: str = "probabilistic"
     tractogram_format: str = "tck"
     segmentation: Path | str | None = None
@@ -69,6 +77,14 @@ class Settings:
     min_length: float | None = None
     max_length: float = 250.0
     cutoff: float = 0.05
+
+    atlases: tuple[str | Path, ...] = ()
+    datasets: tuple[str, ...] = ()
+    parcellation: Path | str | None = None
+    kurtosis: bool = False
+    fixels: bool = False
+    sift2: bool = False
+    discard_tractogram: bool = False
 
     train_minutes: float | None = None
     train_epochs: float | None = None
@@ -122,6 +138,9 @@ class Settings:
             self.tv_weight,
         )
 
-    def affecting_results(self) -> dict[str, object]:
-        names = RESULT_FIELDS + (ADAPTATION_FIELDS if self.adapts else ())
+    def affecting_deconvolution(self) -> dict[str, object]:
+        names = DECONVOLUTION_FIELDS + (ADAPTATION_FIELDS if self.adapts else ())
         return {name: getattr(self, name) for name in names}
+
+    def affecting_results(self) -> dict[str, object]:
+        return self.affecting_deconvolution() | {name: getattr(self, name) for name in LATER_FIELDS}

@@ -91,6 +91,8 @@ def _require_consistent(settings: Settings) -> None:
         "group level. To apply a trained model, give --model.": stray,
         "--max-length must be above --min-length and --step-size.": settings.max_length
         <= max(settings.min_length or 0, settings.step_size or 0),
+        "--sift2 weights streamlines, so it needs --streamlines above 0.": settings.sift2
+        and settings.streamlines == 0,
         "--from-scratch and --model both say where training starts. Give one.": fresh
         and settings.model,
     }

@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import os
 import re
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,20 @@ from shdprep.settings import Settings
 
 def _model(text: str) -> Path:
     return EARLIER_MODELS.get(text) or absolute_path(text)
+
+
+def _path_or_none(text: str) -> Path | str:
+    return "none" if text.lower() == "none" else absolute_path(text)
+
+
+def _atlas(text: str) -> Path | str:
+    named = re.fullmatch(r"[A-Za-z0-9+]+", text) and not os.path.isfile(text)
+    return text if named else absolute_path(text)
+
+
+def _dataset(text: str) -> str:
+    name, _, path = text.partition("=") if re.match(r"[\w+-]+=", text) else ("", "", text)
+    return f"{name or absolute_path(path).name}={absolute_path(path)}"
 
 
 def _megabytes(text: str) -> int:
@@ -42,6 +57,7 @@ def build_parser() -> Parser:
         "input": input_options,
         "deconvolution": _deconvolution_options,
         "tractography": _tractography_options,
+        "a study's numbers": _study_options,
         "training (group level; the rate and the weights also serve --adapt-*)": _training_options,
         "running": _running_options,
     }
@@ -85,13 +101,18 @@ def _deconvolution_options(add: Add) -> None:
 
 
 def _tractography_options(add: Add) -> None:
-    add("--streamlines", "0 for none", type=number(int, 0), metavar="N")
+    add(
+        "--streamlines",
+        "0 for none (default: 100,000, or a million with an atlas)",
+        type=number(int, 0),
+        metavar="N",
+    )
     add("--tracking", "how directions are chosen", choices=["probabilistic", "deterministic"])
     add("--tractogram-format", "the file format", choices=["tck", "trk", "trx"])
     add(
         "--segmentation",
         "FreeSurfer labels or a 5TT image, a folder of them, or none (default: QSIPrep's or HCP's)",
-        type=lambda text: text.lower() if text.lower() == "none" else absolute_path(text),
+        type=_path_or_none,
         metavar="PATH",
     )
     add("--lesion-mask", "where no tissue stops a streamline", type=absolute_path, metavar="PATH")
@@ -101,6 +122,22 @@ def _tractography_options(add: Add) -> None:
     add("--min-length", "(default: 5 voxels)", **length)
     add("--max-length", "longer streamlines are rejected", **length)
     add("--cutoff", "the least amplitude to follow", type=number(float, 0, 4), metavar="A")
+
+
+def _study_options(add: Add) -> None:
+    atlases = {"type": _atlas, "nargs": "+", "metavar": "ATLAS"}
+    add("--atlases", "label images in MNI space, or names of those in --datasets", **atlases)
+    add("--datasets", "folders of atlases", type=_dataset, nargs="+", metavar="NAME=PATH")
+    add(
+        "--parcellation",
+        "labels in the scan's space, a folder of them, or none (default: HCP's aparc+aseg)",
+        type=_path_or_none,
+        metavar="PATH",
+    )
+    add("--kurtosis", "also fit MK, AK and RK, to two shells or more")
+    add("--fixels", "also write a fixel directory")
+    add("--sift2", "also weight the streamlines, as is always done with an atlas")
+    add("--discard-tractogram", "keep the numbers, and not the streamlines")
 
 
 def _training_options(add: Add) -> None:

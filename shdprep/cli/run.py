@@ -19,6 +19,7 @@ from shdprep.execution.logs import new_run_name
 from shdprep.execution.participants import run_participants
 from shdprep.execution.plugins import Plugin, read_plugin
 from shdprep.execution.processes import stopping_on_signals
+from shdprep.execution.requests import open_study_atlases, request_for
 from shdprep.reports.group import write_group_report
 from shdprep.reports.methods import write_citation
 from shdprep.settings import Settings
@@ -84,7 +85,8 @@ def _write_boilerplate(settings: Settings, inventory: Inventory) -> int:
     from shdprep.workflows.scan import init_scan_wf
 
     model = load_model(settings.model_file)
-    workflow = init_scan_wf(inventory.scans[0], settings, model, needs_of([]), [])
+    request = request_for(inventory.scans[0], settings, open_study_atlases(settings))
+    workflow = init_scan_wf(request, settings, model, needs_of([]))
     write_citation(settings.output_dir, workflow.visit_desc())
     LOG.info("Wrote %s.", settings.output_dir / "logs" / "CITATION.md")
     return 0

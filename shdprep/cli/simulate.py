@@ -10,6 +10,7 @@ from shdprep.errors import CannotCreateError
 
 LOG = logging.getLogger("shdprep")
 NAME = "Heads simulated by shdprep"
+PARCELLATION = "derivatives/parcellation"
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -22,6 +23,13 @@ def main(arguments: list[str] | None = None) -> int:
     )
     parser.add_argument("--directions", type=number(int, 6, 500), default=30, help="in each shell")
     parser.add_argument("--snr", type=number(float, 1), default=30.0)
+    parser.add_argument(
+        "--loss",
+        type=number(float, 0, 1),
+        default=0.0,
+        metavar="SHARE",
+        help="of the callosum's fibres, in the second half of the participants",
+    )
     parser.add_argument("--seed", type=number(int, 0), default=0)
     return exit_code_of(lambda: _simulate(**vars(parser.parse_args(arguments))))
 
@@ -33,14 +41,16 @@ def _simulate(
     shells: list[float],
     directions: int,
     snr: float,
+    loss: float,
     seed: int,
 ) -> int:
     import numpy as np
 
     from shdprep.datasets.text import read_json
-    from shdprep.derivatives.raw import write_raw_description, write_raw_scan
+    from shdprep.derivatives.raw import write_parcellation, write_raw_description, write_raw_scan
+    from shdprep.reports.pages import write_table
     from shdprep.simulation.acquisition import even_table
-    from shdprep.simulation.brain import folded_brain
+    from shdprep.simulation.brain import PARCELS, folded_brain
     from shdprep.simulation.phantom import scan_anatomy
 
     description = bids_dir / "dataset_description.json"
@@ -49,12 +59,16 @@ def _simulate(
         raise CannotCreateError(f"{bids_dir} is not empty. Give a new folder.")
     write_raw_description(bids_dir, NAME)
     table = even_table(sorted(set(shells)), directions)
+    affine, rows = np.diag([2.5, 2.5, 2.5, 1]), []
     for index in range(1, participants + 1):
-        rng = np.random.default_rng([seed, index])
-        brain = folded_brain(size, rng)
+        rng, source = np.random.default_rng([seed, index]), f"sub-{index:02d}"
+        patient = loss > 0 and 2 * index > participants
+        brain = folded_brain(size, rng, callosal_loss=loss * patient)
         phantom = scan_anatomy(brain.anatomy, brain.mask, table, snr=snr, rng=rng)
-        signal = np.rint(phantom.signal).astype(np.int16)
-        write_raw_scan(bids_dir, f"sub-{index:02d}", signal, np.diag([2.5, 2.5, 2.5, 1]), table)
+        write_raw_scan(bids_dir, source, np.rint(phantom.signal).astype(np.int16), affine, table)
+        write_parcellation(bids_dir / PARCELLATION, source, brain.parcels, affine, PARCELS)
+        rows.append({"participant_id": source, "group": "patient" if patient else "control"})
+    write_table(bids_dir / "participants.tsv", rows, ("participant_id", "group"))
     LOG.info("Wrote %d simulated participant(s) to %s.", participants, bids_dir)
     return 0
 

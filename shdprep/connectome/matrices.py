@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 from nibabel.affines import apply_affine
-from numba import njit
 from scipy.spatial import KDTree
 
 from shdprep.arrays import BoolArray, FloatArray, IntArray
+from shdprep.compiling import kernel
 from shdprep.connectome.parcels import Parcels
 from shdprep.dmri.grid import chunks, unmask
 from shdprep.tractography.streamlines import Batch
@@ -95,7 +95,7 @@ def connect(
     }
 
 
-@njit(nogil=True, fastmath=True)
+@kernel(fastmath=True)
 def _measure(
     points: FloatArray, lengths: IntArray, to_voxels: FloatArray, fa: FloatArray, out: FloatArray
 ) -> None:

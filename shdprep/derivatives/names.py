@@ -51,6 +51,27 @@ class Derivatives:
         description = "_desc-normalised" if normalised else ""
         return self._named(f"model-shd_param-{parameter}{description}_dwimap.nii.gz")
 
+    def scalar(self, model: str, parameter: str) -> Path:
+        return self._named(f"model-{model}_param-{parameter}_dwimap.nii.gz")
+
+    @property
+    def fixels(self) -> Path:
+        return self._named("model-shd_fixels")
+
+    @property
+    def weights(self) -> Path:
+        return self._named("model-sift2_streamlineweights.csv")
+
+    @property
+    def mu(self) -> Path:
+        return self._named("model-sift2_mu.txt")
+
+    def of_atlas(self, label: str, ending: str) -> Path:
+        return self._named(f"seg-{label}_{ending}")
+
+    def matrix(self, label: str, measure: str) -> Path:
+        return self.of_atlas(label, f"meas-{measure}_relmat.dense.tsv")
+
     def tractogram(self, method: str, extension: str) -> Path:
         label = {"probabilistic": "prob", "deterministic": "det"}[method]
         return self._named(f"tract-wholebrain_track-{label}_tractogram.{extension}")

@@ -1,13 +1,15 @@
 """Writing raw BIDS, for simulated scans."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from shdprep.arrays import FloatArray
+from shdprep.arrays import FloatArray, IntArray
 from shdprep.datasets.images import Grid
 from shdprep.datasets.layouts import series_folder
 from shdprep.derivatives.images import write_image
+from shdprep.derivatives.names import table_of
 from shdprep.dmri.gradients import GradientTable, fsl_frame
 from shdprep.storage import atomic, write_json, write_text
 
@@ -33,3 +35,14 @@ def write_raw_scan(
         lines = (" ".join(f"{value:.6g}" for value in row) + "\n" for row in rows)
         write_text(folder / f"{source}_dwi.{extension}", "".join(lines))
     return folder / f"{source}_dwi.nii.gz"
+
+
+def write_parcellation(
+    root: Path, source: str, labels: IntArray, affine: FloatArray, names: Sequence[str]
+) -> None:
+    """`labels` count `names` from 1."""
+    path = root / source / "anat" / f"{source}_seg-sim_dseg.nii.gz"
+    with atomic(path) as partial:
+        write_image(partial, labels[labels > 0], labels > 0, Grid(labels.shape, affine))
+    rows = (f"{index}\t{name}\n" for index, name in enumerate(names, start=1))
+    write_text(table_of(path), "index\tname\n" + "".join(rows))

@@ -16,6 +16,51 @@ DESCRIPTIONS = {
     "gm": "Grey-matter amplitude",
     "csf": "Cerebrospinal-fluid amplitude",
 }
+MASK: dict[str, Any] = {"Type": "Brain", "Description": "The voxels that were deconvolved"}
+BIAS: dict[str, Any] = {"Description": "The field that normalised maps lack"}
+ANGLE_ERROR: dict[str, Any] = {
+    "Description": "The expected error of the largest peak",
+    "Units": "degrees",
+}
+SCALARS = {
+    "fa": "Fractional anisotropy",
+    "md": "Mean diffusivity",
+    "ad": "Axial diffusivity",
+    "rd": "Radial diffusivity",
+    "mk": "Mean kurtosis",
+    "ak": "Axial kurtosis",
+    "rk": "Radial kurtosis",
+}
+EDGES = {
+    "count": "The number of streamlines",
+    "sift2": "The sum of the streamlines' SIFT2 weights, times μ, in mm²",
+    "length": "The streamlines' mean length, in mm",
+    "fa": "The mean over streamlines of the FA along each",
+}
+
+
+def scalar_metadata(name: str) -> dict[str, Any]:
+    units = {"Units": "mm^2/s"} if name in ("md", "ad", "rd") else {}
+    return {"Description": f"{SCALARS[name]}, by weighted least squares", **units}
+
+
+def weight_metadata(mu: float, tractogram: str | None) -> dict[str, Any]:
+    return {
+        "Description": "One SIFT2 weight for each streamline",
+        "Mu": mu,
+        "Tractogram": tractogram,
+    }
+
+
+def matrix_metadata(measure: str) -> dict[str, Any]:
+    return {
+        "Description": EDGES[measure],
+        "RelationshipMeasure": measure,
+        "Directed": False,
+        "Weighted": True,
+        "ValidDiagonal": True,
+        "Software": f"shdprep {__version__}",
+    }
 
 
 def sh_metadata(tissue: str, lmax: int, *, normalised: bool) -> dict[str, Any]:

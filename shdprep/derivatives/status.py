@@ -18,7 +18,11 @@ DONE, STARTED, FAILED, SKIPPED = "done", "started", "failed", "skipped"
 
 @dataclass(frozen=True)
 class Status:
-    """`outputs` gives the size of each file, by its path under the output folder."""
+    """`outputs` gives the size of each file, by its path under the output folder.
+
+    `deconvolution` is the fingerprint of the files in `maps` alone. A scan that is done has an
+    `exit_code` if an atlas failed.
+    """
 
     source: str
     state: str
@@ -27,12 +31,21 @@ class Status:
     fingerprint: str = ""
     outputs: dict[str, int] = field(default_factory=dict)
     methods: str = ""
+    deconvolution: str = ""
+    maps: dict[str, int] = field(default_factory=dict)
 
     def holds_for(self, fingerprint: str, root: Path) -> bool:
         """Whether the scan was finished from the same inputs, and all its files are still there."""
-        sizes = ((root / name, size) for name, size in self.outputs.items())
-        whole = all(path.is_file() and path.stat().st_size == size for path, size in sizes)
-        return self.state == DONE and self.fingerprint == fingerprint and whole
+        same = self.state == DONE and not self.exit_code and self.fingerprint == fingerprint
+        return same and _all_there(root, self.outputs)
+
+    def has_maps_for(self, deconvolution: str, root: Path) -> bool:
+        return self.deconvolution == deconvolution and _all_there(root, self.maps)
+
+
+def _all_there(root: Path, sizes: dict[str, int]) -> bool:
+    paths = ((root / name, size) for name, size in sizes.items())
+    return all(path.is_file() and path.stat().st_size == size for path, size in paths)
 
 
 def failure(source: str, error: ShdprepError) -> Status:

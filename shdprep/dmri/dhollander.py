@@ -24,7 +24,9 @@ FEWEST_CHOSEN = 12
 FEWEST_USABLE = 30
 # Free water at body temperature, in mm²/s, and its usual b=0 signal over white matter's.
 WATER_DIFFUSIVITY, WATER_SIGNAL = 3e-3, 3.0
-SLOWEST_CSF = 1.6
+# Water's least decay, over white matter's.
+SLOWEST_CSF, SLOWEST_CSF_AT_HIGH_B, HIGH_B = 1.6, 2.15, 1500.0
+SUNK_SPREAD, DIMMEST_WATER = 0.42, 1.75
 SHARP_DIFFUSIVITY = 3e-3
 # Counting some of the b=0 signal as tissue keeps voxels that touch water from winning.
 B0_WEIGHT = 2.0
@@ -51,28 +53,44 @@ def estimate_responses(
     wm, gm, csf = _refined_classes(anisotropy, decay)
 
     score = _single_fibre_score(signal[usable[wm]], table, axes[wm])
-    wm = _best(wm, score, WM_SHARE)
-    gm = _best(gm, -np.abs(decay[gm] - np.median(decay[gm])), GM_SHARE)
-    csf = _best(csf, decay[csf], CSF_SHARE)
-
+    wm, csf = _best(wm, score, WM_SHARE), _best(csf, decay[csf], CSF_SHARE)
     fibre = _fit_fibre(signal[usable[wm]], table, axes[wm])
-    grey, water = (ROOT_4PI * means[usable[chosen]].mean(0)[:, None] for chosen in (gm, csf))
-    warnings = []
-    if np.log(water[0] / water[1]) < SLOWEST_CSF * np.log(fibre[0, 0] / fibre[1, 0]) * _room(table):
+    water, warnings = ROOT_4PI * means[usable[csf]].mean(0)[:, None], []
+    if not _is_water(water[:, 0], signal[usable[csf]], fibre[:, 0], table):
         warnings.append(
             "No CSF was found in the mask, so free water's textbook response stands in."
         )
         water = WATER_SIGNAL * fibre[0, 0] * np.exp(-WATER_DIFFUSIVITY * table.shell_bvals)[:, None]
-        csf = csf[:0]
+        # What was taken for the border between GM and CSF then ran through GM.
+        gm, csf = np.flatnonzero(~_fibrous(anisotropy)), csf[:0]
+    gm = _best(gm, -np.abs(decay[gm] - np.median(decay[gm])), GM_SHARE)
+    grey = ROOT_4PI * means[usable[gm]].mean(0)[:, None]
     labels = np.zeros(len(signal), np.uint8)
     for label, chosen in enumerate((wm, gm, csf), start=1):
         labels[usable[chosen]] = label
     return ResponseEstimate(Responses(table.shell_bvals, fibre, grey, water), labels, warnings)
 
 
-def _room(table: GradientTable) -> float:
-    """At high b the noise floor hides part of water's decay."""
-    return min(1.0, np.sqrt(1500 / table.shell_bvals[1]))
+def _is_water(
+    means: FloatArray, voxels: FloatArray, fibre: FloatArray, table: GradientTable
+) -> bool:
+    """Whether some voxels, with these shell means, lose signal as only water does."""
+    bvalue, white_decay = table.shell_bvals[1], np.log(fibre[0] / fibre[1])
+    decay = np.log(means[0] / means[1])
+    if bvalue < HIGH_B:
+        return bool(decay >= SLOWEST_CSF * white_decay)
+    # Here GM decays almost as fast as water seems to, for water has sunk into the noise floor.
+    # Pure noise has a spread of about half its mean, and a signal above the floor far less.
+    weighted = voxels[:, table.shell == 1]
+    sunk = np.median(weighted.std(1) / weighted.mean(1)) > SUNK_SPREAD
+    if sunk and means[0] >= DIMMEST_WATER * fibre[0]:
+        return bool(decay >= SLOWEST_CSF * np.sqrt(HIGH_B / bvalue) * white_decay)
+    return bool(decay >= SLOWEST_CSF_AT_HIGH_B * white_decay)
+
+
+def _fibrous(anisotropy: FloatArray) -> BoolArray:
+    # Noise can lift every voxel over the threshold, and a crop can hold a single tissue.
+    return anisotropy > np.clip(WM_ANISOTROPY, *np.quantile(anisotropy, [0.1, 0.9]))
 
 
 def _usable_voxels(means: FloatArray, mask: BoolArray) -> IntArray:
@@ -90,8 +108,7 @@ def _usable_voxels(means: FloatArray, mask: BoolArray) -> IntArray:
 
 
 def _refined_classes(anisotropy: FloatArray, decay: FloatArray) -> tuple[IntArray, ...]:
-    # Noise can lift every voxel over the threshold, and a crop can hold a single tissue.
-    fibrous = anisotropy > np.clip(WM_ANISOTROPY, *np.quantile(anisotropy, [0.1, 0.9]))
+    fibrous = _fibrous(anisotropy)
     wm, rest = np.flatnonzero(fibrous), np.flatnonzero(~fibrous)
     if not wm.size:
         raise BadDataError(

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from numba import njit
 from scipy.spatial import ConvexHull, SphericalVoronoi
 
 from shdprep.arrays import FloatArray, IntArray
+from shdprep.compiling import kernel
 from shdprep.dmri.grid import chunks
 from shdprep.sphere.directions import repelled, spiral, unit
 from shdprep.sphere.harmonics import harmonics, lmax_of
@@ -61,7 +61,7 @@ def find_fixels(fodf: FloatArray, *, least_peak: float = LEAST_PEAK, threads: in
     return Fixels(counts, unit(lobes[:, :3]), lobes[:, 3].copy(), lobes[:, 4].copy())
 
 
-@njit(nogil=True)
+@kernel()
 def _look_uphill(bits: IntArray, neighbours: IntArray, uphill: IntArray) -> None:
     """For each axis and voxel, the highest of its neighbours, itself among them.
 
@@ -79,7 +79,7 @@ def _look_uphill(bits: IntArray, neighbours: IntArray, uphill: IntArray) -> None
                 highest[voxel] = ranked if ranked > highest[voxel] else highest[voxel]
 
 
-@njit(nogil=True, fastmath=True)
+@kernel(fastmath=True)
 def _sum_lobes(
     amplitude: FloatArray,
     uphill: IntArray,

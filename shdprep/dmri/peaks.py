@@ -6,6 +6,7 @@ import numpy as np
 
 from shdprep.arrays import FloatArray, IntArray
 from shdprep.dmri.grid import chunks
+from shdprep.parallel import for_each
 from shdprep.sphere.directions import spiral, unit
 from shdprep.sphere.harmonics import harmonics, lmax_of
 
@@ -14,14 +15,17 @@ LONGEST_STEP = 0.12  # radians: about the spacing of the directions
 SAME_PEAK = np.cos(np.radians(8))
 
 
-def find_peaks(fodf: FloatArray, *, count: int = 3) -> FloatArray:
+def find_peaks(fodf: FloatArray, *, count: int = 3, threads: int = 1) -> FloatArray:
     """The largest peaks of each row of harmonics, shape (voxels, count, 3).
 
     A vector's length is the amplitude. Missing peaks are zero.
     """
     peaks = np.zeros((len(fodf), count, 3), np.float32)
-    for rows in chunks(len(fodf), 512):
+
+    def find(rows: slice) -> None:
         peaks[rows] = _peaks_of(np.asarray(fodf[rows], np.float32), count)
+
+    for_each(find, chunks(len(fodf), 512), threads)
     return peaks
 
 

@@ -9,11 +9,12 @@ from shdprep.dmri.gradients import GradientTable, distinct_directions
 from shdprep.dmri.grid import chunks
 from shdprep.dmri.thresholds import robust_spread
 
+# Denoising raises the SNR as it is measured here.
 # The tested range, with the slack that real protocols need: name, unit, lowest, highest.
 TESTED = {
-    "directions": ("number of directions", "", 12, 280),
-    "b": ("highest b-value", " s/mm²", 650, 3150),
-    "snr": ("SNR", "", 8, 100),
+    "directions": ("number of directions", "", 6, 280),
+    "b": ("highest b-value", " s/mm²", 650, 10_500),
+    "snr": ("SNR", "", 8, 500),
     "voxel": ("smallest voxel side", " mm", 1.2, 3.05),
     "slice": ("largest voxel side", " mm", 1.2, 5.05),
 }
@@ -76,12 +77,12 @@ def range_warnings(table: GradientTable, voxel_sizes: FloatArray, snr: float) ->
     found = {
         "directions": sum(distinct_directions(table.directions[table.shell == s]) for s in shells),
         "b": table.shell_bvals[-1],
-        "snr": snr,
+        "snr": round(snr, 1),
         "voxel": voxel_sizes.min(),
         "slice": voxel_sizes.max(),
     }
     return [
-        f"The {name}, {found[key]:.4g}{unit}, is outside the range that the shipped model was "
+        f"The {name}, {found[key]:.5g}{unit}, is outside the range that the shipped model was "
         f"tested on ({lowest:g} to {highest:g}). Check the fibres in the report."
         for key, (name, unit, lowest, highest) in TESTED.items()
         if not lowest <= found[key] <= highest

@@ -76,7 +76,7 @@ def sole_writer(outputs: Derivatives) -> Iterator[None]:
         for path in outputs.participant_folder.rglob(f".{outputs.source}_*{PARTIAL_SUFFIX}"):
             rest = path.name.removeprefix(f".{outputs.source}_")
             # Another scan's name may begin with this one's.
-            if rest.startswith(("model-", "desc-", "tract-", "quality.", "status.")):
+            if rest.startswith(("model-", "desc-", "tract-", "seg-", "quality.", "status.")):
                 path.unlink(missing_ok=True)
         yield
 

@@ -18,6 +18,7 @@ from shdprep.execution.limits import PARENT_GB, Plan, available_gpus, limit_thre
 from shdprep.execution.locks import report_in_turn
 from shdprep.execution.plugins import Plugin
 from shdprep.execution.processes import Lanes
+from shdprep.execution.requests import open_study_atlases
 from shdprep.execution.scan_job import ScanJob, run_scan
 from shdprep.reports.methods import write_citation
 from shdprep.settings import Settings
@@ -37,6 +38,7 @@ def run_participants(
     memory_gb: float,
 ) -> int:
     """`ledger` is the folder in which a batch plugin notes its jobs."""
+    atlases = open_study_atlases(settings)
     runnable = [scan for scan in inventory.scans if scan.source not in inventory.faults]
     gpus = available_gpus() if settings.device == "cuda" and not plugin.submits else []
     # Each process would load its own copy of CUDA and of the scan into the GPU's memory.
@@ -50,6 +52,7 @@ def run_participants(
     limit_threads(plan.threads)
     plugin = plugin.within(plan.threads, memory_gb / plan.lanes)
     failed: list[Status] = []
+    states: Counter[str] = Counter()
     jobs = (
         ScanJob(
             scan,
@@ -57,10 +60,11 @@ def run_participants(
             run,
             plan.threads,
             plugin.submitting(ledger / scan.source, settings.omp_nthreads),
+            atlases,
         )
         for scan in runnable
     )
-    admitted = takewhile(lambda _: not (failed and settings.stop_on_first_crash), jobs)
+    admitted = takewhile(lambda _: not (states[FAILED] and settings.stop_on_first_crash), jobs)
     lanes = Lanes(
         run_scan,
         partial(_killed, ledger),
@@ -68,13 +72,12 @@ def run_participants(
         environments=[{"CUDA_VISIBLE_DEVICES": gpu} for gpu in gpus],
     )
     outcomes = chain(_refused(inventory, settings), lanes.run(admitted, plan.lanes))
-    states: Counter[str] = Counter()
     remaining = Counter(scan.participant for scan in inventory.scans)
     for status in outcomes:
         states[status.state] += 1
         participant = entities(status.source)["sub"]
         remaining[participant] -= 1
-        if status.state == FAILED:
+        if status.exit_code:
             failed.append(status)
             _log_failure(settings, run, status)
         try:

@@ -6,10 +6,9 @@ import os
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from shdprep.datasets.anatomy import Anatomy, find_anatomy
 from shdprep.datasets.loading import Acquisition, is_auxiliary, open_scan
 from shdprep.datasets.response_files import response_sets, responses_for
 from shdprep.datasets.scans import Scan
@@ -17,15 +16,19 @@ from shdprep.derivatives import status as statuses
 from shdprep.derivatives.names import Derivatives
 from shdprep.derivatives.status import Status
 from shdprep.dmri.gradients import describe_shells, matching_shells
-from shdprep.errors import BadDataError, ShdprepError
+from shdprep.dmri.kurtosis import kurtosis_volumes
+from shdprep.errors import BadDataError, ShdprepError, naming
 from shdprep.execution.locks import sole_writer
 from shdprep.execution.logs import log_to_console, log_to_file
 from shdprep.execution.plugins import Plugin
+from shdprep.execution.requests import Atlases, atlas_files, request_for
 from shdprep.settings import Settings
 from shdprep.storage import storage_error, write_text
+from shdprep.workflows.request import Request
 from shdprep.workflows.resources import needs_of
 
 LOG = logging.getLogger("shdprep")
+WRITERS = ("write_maps", "write_fibres", "connect", "figures")
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,7 @@ class ScanJob:
     run: str
     threads: int
     plugin: Plugin
+    atlases: Atlases = field(default_factory=Atlases)
 
     @property
     def outputs(self) -> Derivatives:
@@ -73,29 +77,50 @@ def _as_fault(error: Exception, job: ScanJob) -> ShdprepError:
 
 
 def _process(job: ScanJob) -> Status:
-    scan, settings = job.scan, job.settings
+    scan, settings, root = job.scan, job.settings, job.settings.output_dir
     if is_auxiliary(scan, settings.b0_threshold):
         note = "Skipped: a short series beside a main one, as for distortion correction."
         LOG.info("%s", note)
         return Status(scan.source, statuses.SKIPPED, note)
     acquisition = open_scan(scan, settings.b0_threshold)
-    anatomy = find_anatomy(scan, settings.bids_dir, settings.segmentation, settings.lesion_mask)
-    files = [*scan.files, settings.model_file]
-    if settings.responses:
-        responses_for(settings.responses, acquisition.table.shell_bvals)
-        files += [path for paths in response_sets(settings.responses) for path in paths.values()]
-    fingerprint = statuses.fingerprint([*files, *anatomy.files], settings.affecting_results())
+    if settings.kurtosis:
+        with naming(scan.image):
+            kurtosis_volumes(acquisition.table)
+    request = request_for(scan, settings, job.atlases)
+    deconvolution, fingerprint = _fingerprints(request, settings, acquisition)
     before = statuses.read_status(job.outputs.status)
-    if before and before.holds_for(fingerprint, settings.output_dir):
+    if before and before.holds_for(fingerprint, root):
         LOG.info("Already finished.")
         if settings.clean_workdir:
             shutil.rmtree(work_folder(settings, scan.source), ignore_errors=True)
         return before
-    LOG.info("Starting, on %d thread(s).", job.threads)
-    return replace(_run_graph(job, acquisition, anatomy), fingerprint=fingerprint)
+    LOG.info("Starting%s.", "" if job.plugin.submits else f", on {job.threads} thread(s)")
+    started = Status(scan.source, statuses.STARTED, "The run did not finish.")
+    if before and before.has_maps_for(deconvolution, root):
+        started = replace(started, deconvolution=deconvolution, maps=before.maps)
+        request = replace(request, stored_maps=tuple(root / name for name in before.maps))
+    finished = _run_graph(job, request, acquisition, started)
+    return replace(finished, fingerprint=fingerprint, deconvolution=deconvolution)
 
 
-def _run_graph(job: ScanJob, acquisition: Acquisition, anatomy: Anatomy) -> Status:
+def _fingerprints(
+    request: Request, settings: Settings, acquisition: Acquisition
+) -> tuple[str, str]:
+    """Of the deconvolution, and of everything."""
+    files = [*request.scan.files, settings.model_file]
+    if settings.responses:
+        responses_for(settings.responses, acquisition.table.shell_bvals)
+        files += [path for paths in response_sets(settings.responses) for path in paths.values()]
+    deconvolution = statuses.fingerprint(files, settings.affecting_deconvolution())
+    regions = [[atlas.label, atlas.indices, atlas.names] for atlas in request.atlases]
+    given = [bool(request.anatomy.segmentation), request.anatomy.warnings, request.warnings]
+    later = [deconvolution, settings.affecting_results(), regions, given]
+    return deconvolution, statuses.fingerprint(
+        [*request.anatomy.files, *atlas_files(request)], later
+    )
+
+
+def _run_graph(job: ScanJob, request: Request, acquisition: Acquisition, started: Status) -> Status:
     # Torch and Nipype take seconds to load, which a refused or finished scan need not wait for.
     from shdprep.nn.modelfile import load_model
     from shdprep.workflows.engine import graph_text, run_workflow
@@ -103,18 +128,32 @@ def _run_graph(job: ScanJob, acquisition: Acquisition, anatomy: Anatomy) -> Stat
 
     scan, settings, root = job.scan, job.settings, job.settings.output_dir
     model = load_model(settings.model_file)
-    warnings = _check_shells(job, acquisition, model.shells)
+    warnings = (*request.warnings, *_check_shells(job, acquisition, model.shells))
     needs = needs_of([scan], paper=model.architecture == "paper", threads=job.threads)
-    workflow = init_scan_wf(scan, settings, model, needs, warnings, anatomy)
-    statuses.write_status(root, Status(scan.source, statuses.STARTED, "The run did not finish."))
+    workflow = init_scan_wf(replace(request, warnings=warnings), settings, model, needs)
+    statuses.write_status(root, started)
     if settings.write_graph:
         write_text(job.outputs.status.with_name(f"{scan.source}_graph.dot"), graph_text(workflow))
     with _fresh_work_folder(job) as work:
         graph = run_workflow(workflow, work, job.plugin.name, job.plugin.arguments)
-        written = next(node for node in graph if node.name == "figures").result.outputs.written
-    sizes = {str(Path(path).relative_to(root)): os.path.getsize(path) for path in written}
+        results = {node.name: node.result.outputs for node in graph if node.name in WRITERS}
+
+    def sizes(*writers: str) -> dict[str, int]:
+        paths = (path for name in writers if name in results for path in results[name].written)
+        return {str(Path(path).relative_to(root)): os.path.getsize(path) for path in paths}
+
+    faults = list(job.atlases.refusals)
+    faults += results["connect"].faults if "connect" in results else []
     LOG.info("Finished.")
-    return Status(scan.source, statuses.DONE, outputs=sizes, methods=workflow.visit_desc())
+    return Status(
+        scan.source,
+        statuses.DONE,
+        " ".join(faults),
+        BadDataError.exit_code if faults else 0,
+        outputs=started.maps | sizes(*WRITERS),
+        methods=workflow.visit_desc(),
+        maps=started.maps | sizes("write_maps"),
+    )
 
 
 def _check_shells(

@@ -5,8 +5,13 @@ from pathlib import Path
 import numpy as np
 from nipype.interfaces.base import File, TraitedSpec, traits
 
+from shdprep.datasets.images import read_voxels
 from shdprep.datasets.loading import Conformed
+from shdprep.datasets.text import read_json
+from shdprep.derivatives.names import Derivatives, sidecar_of
+from shdprep.derivatives.status import checksum
 from shdprep.dmri.bias import estimate_bias
+from shdprep.dmri.responses import TISSUES
 from shdprep.dmri.tissues import Tissues
 from shdprep.interfaces.base import Step, StepInputs, needed_file, needed_object
 from shdprep.interfaces.preparation import Normalised
@@ -23,6 +28,7 @@ class _AdaptInputs(StepInputs):
     conformed = needed_file("the mask and the table")
     normalised = needed_file("the responses and the noise")
     options = needed_object(TrainingOptions)
+    file_name = traits.Str(mandatory=True)
 
 
 class _AdaptOutputs(TraitedSpec):
@@ -41,7 +47,7 @@ class Adapt(Step):
             signal, conformed.mask, conformed.table, normalised.responses, normalised.noise
         )
         model, _ = train(load_model(Path(self.inputs.model)), [scan], self.inputs.options)
-        path = Path.cwd() / "adapted.safetensors"
+        path = Path.cwd() / self.inputs.file_name
         save_model(path, model)
         self._results["model"] = str(path)
 
@@ -55,7 +61,7 @@ class _DeconvolveInputs(StepInputs):
 
 class _DeconvolveOutputs(TraitedSpec):
     tissues = File(desc="mask voxels by WM harmonics, GM and CSF")
-    precision = traits.Str(desc="the type that the convolutions ran in")
+    applied = traits.Dict(desc="the model, as sidecars describe it")
 
 
 class Deconvolve(Step):
@@ -72,7 +78,11 @@ class Deconvolve(Step):
             progress=Progress(self.title),
         )
         self.store(tissues=tissues)
-        self._results["precision"] = model.precision(inputs.device, inputs.precision)
+        self._results["applied"] = {
+            "Name": Path(inputs.model).name,
+            "SHA256": checksum(Path(inputs.model)),
+            "Precision": model.precision(inputs.device, inputs.precision),
+        }
 
 
 class _BiasInputs(StepInputs):
@@ -94,3 +104,36 @@ class BiasField(Step):
         tissues = self.load("tissues", Tissues)
         bias = estimate_bias(tissues.amounts, self.load("conformed", Conformed).mask)
         self.store(bias=bias, corrected=tissues.without_bias(bias, self.inputs.lmax))
+
+
+class _ReloadInputs(StepInputs):
+    conformed = needed_file("the mask")
+    outputs = needed_object(Derivatives)
+    doubting = traits.Bool(mandatory=True, desc="whether there is a map of doubt")
+
+
+class _ReloadOutputs(_BiasOutputs):
+    tissues = File()
+    applied = traits.Dict(desc="the model, as sidecars describe it")
+
+
+class Reload(Step):
+    """Stand in for deconvolution, from the maps that an earlier run stored."""
+
+    title = "reading the stored fODF"
+    input_spec, output_spec = _ReloadInputs, _ReloadOutputs
+
+    def work(self) -> None:
+        outputs, mask = self.inputs.outputs, self.load("conformed", Conformed).mask
+        maps = [outputs.dwimap(name, normalised=True) for name in TISSUES]
+        stacked = np.hstack([read_voxels(path, mask) for path in maps])
+        bias = read_voxels(outputs.dwimap("bias"), mask)
+        doubt = (
+            read_voxels(outputs.dwimap("angleerror"), mask)[:, 0] if self.inputs.doubting else None
+        )
+        self.store(
+            bias=bias[:, 0],
+            corrected=Tissues(stacked, doubt),
+            tissues=Tissues(stacked * bias, doubt),
+        )
+        self._results["applied"] = read_json(sidecar_of(maps[0]))["Model"]

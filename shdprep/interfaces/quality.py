@@ -13,10 +13,12 @@ from shdprep.dmri.dhollander import ResponseEstimate
 from shdprep.dmri.grid import voxel_sizes
 from shdprep.dmri.quality import Residuals, crossing_share, measure_residuals, range_warnings
 from shdprep.dmri.responses import TISSUES, forward_matrix
+from shdprep.dmri.tensor_maps import TensorMaps
 from shdprep.dmri.tissues import Tissues
 from shdprep.interfaces.base import LOG, Step, StepInputs, needed_file, needed_object
 from shdprep.interfaces.preparation import Normalised
 from shdprep.reports.figures import ScanResults, draw_figures
+from shdprep.tractography.leaks import jump_share
 from shdprep.tractography.segmentation import Segmentation
 from shdprep.tractography.streamlines import TractogramSummary
 
@@ -29,7 +31,6 @@ class ResultInputs(StepInputs):
     normalised = needed_file("the responses that were used, and the noise")
     tissues = needed_file("mask voxels by WM harmonics, GM and CSF")
     bias = needed_file("the field at each mask voxel")
-    corrected = needed_file("the tissues without it")
     segmentation = needed_file("the tissues that guide the streamlines")
     peaks = needed_file("mask voxels by three peaks by xyz")
     summary = File(exists=True, desc="of the tractogram, if there is one")
@@ -37,6 +38,10 @@ class ResultInputs(StepInputs):
 
 class _QualityInputs(ResultInputs):
     signal = needed_file("the normalised signal")
+    tensor = needed_file("FA and the diffusivities")
+    earlier_atlases = traits.Dict(
+        usedefault=True, desc="those that an earlier run applied to this fODF"
+    )
     streamlines = traits.Int(mandatory=True, desc="how many were asked for")
     warnings = traits.List(traits.Str, usedefault=True, desc="those known before the run")
 
@@ -107,6 +112,13 @@ class Quality(Step):
             "Segmentation": self.load("segmentation", Segmentation).source or None,
             "Streamlines": summary.count if summary else 0,
             "StreamlineLengths": summary.lengths_mm() if summary else {},
+            "StreamlineJumps": jump_share(
+                summary.sample if summary else [],
+                self.load("tensor", TensorMaps),
+                conformed.mask,
+                conformed.grid.affine,
+            ),
+            "Atlases": dict(self.inputs.earlier_atlases),
         }
 
     def _warnings(self, quality: dict[str, Any]) -> list[str]:
@@ -132,11 +144,12 @@ class Quality(Step):
 class _FiguresInputs(ResultInputs):
     residuals = needed_file("by voxel and by volume")
     outputs = needed_object(Derivatives)
-    written = traits.List(File, mandatory=True, desc="the derivatives, which come first")
+    parcels = File(exists=True, desc="of each atlas")
+    after = traits.List(File, mandatory=True, desc="the derivatives, which come first")
 
 
 class _FiguresOutputs(TraitedSpec):
-    written = traits.List(File, desc="the derivatives and the figures")
+    written = traits.List(File, desc="the figures")
 
 
 class Figures(Step):
@@ -153,7 +166,8 @@ class Figures(Step):
             peaks=self.load("peaks", np.ndarray),
             segmentation=self.load("segmentation", Segmentation),
             residuals=self.load("residuals", Residuals),
+            atlases=self.load_if_given("parcels", list) or [],
             tracks=self.load_if_given("summary", TractogramSummary),
         )
         drawn = draw_figures(results, self.inputs.outputs)
-        self._results["written"] = [*self.inputs.written, *map(str, drawn)]
+        self._results["written"] = list(map(str, drawn))

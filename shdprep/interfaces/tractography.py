@@ -1,26 +1,34 @@
-"""The tissues that guide streamlines, and the streamlines."""
+"""The tissues that guide streamlines, the streamlines, and their weights."""
 
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
 from nipype.interfaces.base import File, TraitedSpec, traits
+from threadpoolctl import threadpool_limits
 
+from shdprep.connectome.matrices import Tracer
 from shdprep.datasets.anatomy import Anatomy
 from shdprep.datasets.images import Grid, read_mask
 from shdprep.datasets.loading import Conformed
 from shdprep.datasets.segmentations import read_segmentation
-from shdprep.derivatives.tractograms import write_tck
+from shdprep.derivatives.tractograms import read_tck, write_tck
+from shdprep.dmri.fixels import Fixels
+from shdprep.dmri.tensor_maps import TensorMaps
 from shdprep.dmri.tissues import Tissues
 from shdprep.errors import BadDataError, naming
 from shdprep.interfaces.base import Step, StepInputs, needed_file, needed_object
 from shdprep.progress import Progress
 from shdprep.tractography.alignment import require_aligned
 from shdprep.tractography.cortex import find_cortex
+from shdprep.tractography.mapping import FixelMap
 from shdprep.tractography.options import TrackingOptions
 from shdprep.tractography.segmentation import Segmentation, fodf_alone
 from shdprep.tractography.streamlines import Batch, TractogramSummary
+from shdprep.tractography.tissue_kinds import LESION, WHITE
 from shdprep.tractography.tracking import track
+from shdprep.tractography.weights import weigh_streamlines
 
 NO_CORTEX = (
     "No cortex was found, as in a crop, a phantom or a specimen, so streamlines follow the fODF "
@@ -111,3 +119,44 @@ class Track(Step):
         ):
             progress(len(batch.lengths) / inputs.count)
             yield batch
+
+
+class _WeighInputs(StepInputs):
+    tractogram = needed_file("as TCK")
+    conformed = needed_file("the grid and the mask")
+    segmentation = needed_file("the tissues that guided the streamlines")
+    fixels = needed_file("their densities")
+    tensor = needed_file("for each streamline's mean FA")
+
+
+class _WeighOutputs(TraitedSpec):
+    weights = File()
+    traces = File(desc="what a connectome needs of each streamline")
+
+
+class Weigh(Step):
+    title = "streamline weights"
+    input_spec, output_spec = _WeighInputs, _WeighOutputs
+
+    def work(self) -> None:
+        conformed, guide = (
+            self.load("conformed", Conformed),
+            self.load("segmentation", Segmentation),
+        )
+        mask, affine, threads = conformed.mask, conformed.grid.affine, self.inputs.num_threads
+        mapped = FixelMap(self.load("fixels", Fixels), mask, affine)
+        tracer = Tracer(self.load("tensor", TensorMaps).fa, mask, affine)
+        with threadpool_limits(1, user_api="blas"), ThreadPoolExecutor(1) as pool:
+            mapping = pool.submit(lambda: None)
+            for batch in read_tck(Path(self.inputs.tractogram)):
+                mapping.result()
+                mapping = pool.submit(mapped.add, batch)
+                if threads == 1:
+                    mapping.result()
+                tracer.add(batch)
+            mapping.result()
+        # Streamlines end in grey matter, so they cannot be asked to explain the fibres there.
+        trust = guide.cover(mask, affine)[:, [WHITE, LESION]].sum(1) ** 2
+        self.store(
+            weights=weigh_streamlines(mapped, trust=trust, threads=threads), traces=tracer.traces()
+        )

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from io import BytesIO
 from pathlib import Path
 
@@ -23,6 +23,7 @@ from shdprep.dmri.responses import Responses
 from shdprep.dmri.tissues import Tissues
 from shdprep.reports import canvas, plots
 from shdprep.reports.glyphs import draw_glyphs
+from shdprep.reports.parcels import AtlasResults, parcel_colours, plot_matrix
 from shdprep.sphere.directions import unit
 from shdprep.sphere.harmonics import ROOT_4PI
 from shdprep.storage import write_bytes
@@ -50,6 +51,7 @@ class ScanResults:
     segmentation: Segmentation
     residuals: Residuals
     tracks: TractogramSummary | None
+    atlases: list[AtlasResults]
 
     @cached_property
     def box(self) -> tuple[slice, ...]:
@@ -97,6 +99,10 @@ def draw_figures(results: ScanResults, outputs: Derivatives) -> list[Path]:
         ),
         "tracks": lambda: _tracks(results),
     }
+    for atlas in results.atlases:
+        drawings[f"{atlas.label}parcels"] = partial(_parcels, results, atlas)
+        if atlas.weighted is not None:
+            drawings[f"{atlas.label}matrix"] = partial(plot_matrix, atlas.weighted)
     saved = []
     for name, draw in drawings.items():
         outputs.figure(name).unlink(missing_ok=True)
@@ -150,6 +156,11 @@ def _segmentation(results: ScanResults) -> Figure | None:
 def _directions(results: ScanResults) -> Figure:
     colours = np.abs(results.peaks).sum(1) / results.bias[:, None]
     return results.slices((colours / max(np.quantile(colours.max(1), 0.98), 1e-6)) ** 0.8)
+
+
+def _parcels(results: ScanResults, atlas: AtlasResults) -> Figure:
+    white = results.tissues.fractions[:, 0]
+    return results.slices(parcel_colours(atlas.parcels, white, results.scan.mask))
 
 
 def _doubt(results: ScanResults) -> Figure | None:

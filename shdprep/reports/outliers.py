@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from shdprep.connectome.alignment import POOR_SCORE
 from shdprep.dmri.thresholds import robust_spread
 
 FEWEST_PEERS = 5
 NOTABLE = 3.5
 # Faults that need no peers to be faults.
-SUSPECT_TABLE, OUTLYING_VOLUMES = 100.0, 5.0
+SUSPECT_TABLE, POOR_FIT, OUTLYING_VOLUMES = 100.0, 10.0, 5.0
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,10 @@ MEASURES = (
     Measure("csf_ml", "CSF volume", 0, 0.2, logarithmic=True),
     Measure("crossing_share", "share of crossings", 0, 0.04),
     Measure("mean_length_mm", "streamline length", -1, 0.08, logarithmic=True),
+    Measure("streamline_jumps", "share of streamlines that jump", 1, 0.02),
+    Measure("angle_error", "doubt", 1, 0.1, logarithmic=True),
+    Measure("registration_score", "fit of the template", -1, 0.025),
+    Measure("connectome_distance", "distance from the mean connectome", 1, 0.015),
 )
 
 
@@ -73,6 +78,8 @@ def _own_faults(row: dict[str, Any]) -> list[tuple[float, str]]:
     faults = []
     if row["gradient_check"] == "suspect":
         faults.append((SUSPECT_TABLE, "the gradient table looks wrong"))
+    if row["registration_score"] is not None and row["registration_score"] < POOR_SCORE:
+        faults.append((POOR_FIT, "the template fits poorly"))
     if row["outlying_volumes"]:
         faults.append((OUTLYING_VOLUMES, "some volumes fit badly"))
     return faults

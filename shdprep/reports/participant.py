@@ -1,8 +1,10 @@
 """A participant's page, put together from what is stored for each scan."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from shdprep.connectome.alignment import POOR_SCORE
 from shdprep.datasets.loading import WRONG_TABLE
 from shdprep.datasets.text import read_json
 from shdprep.derivatives.names import Derivatives
@@ -114,6 +116,24 @@ def _gather_warnings(scans: list[dict[str, Any]]) -> list[dict[str, Any]]:
     return sorted(warnings, key=lambda warning: not warning["grave"])
 
 
+def _atlas_figures(quality: dict[str, Any]) -> Iterator[tuple[str, str, str]]:
+    for label, atlas in quality.get("Atlases", {}).items():
+        caption = "The parcels on the white matter. They should follow the cortex and the nuclei."
+        if atlas["AlignmentScore"] is not None:
+            caption += (
+                f" The template fits at {atlas['AlignmentScore']:.2f}; under {POOR_SCORE} is poor."
+            )
+        if atlas["OutOfView"]:
+            caption += f" Out of view: {', '.join(atlas['OutOfView'])}."
+        yield f"{label}parcels", f"Parcels of {label}", caption
+        if atlas["AssignedShare"] is not None:
+            caption = (
+                f"SIFT2 weights times μ, from the {atlas['AssignedShare']:.0%} of streamlines that "
+                "join two regions or one to itself. Grey rows are out of view."
+            )
+            yield f"{label}matrix", f"Connectome of {label}", caption
+
+
 def _describe(root: Path, status: Status) -> dict[str, Any]:
     outputs, quality = Derivatives(root, status.source), stored_quality(root, status)
     methods, references = numbered(status.methods)
@@ -124,7 +144,7 @@ def _describe(root: Path, status: Status) -> dict[str, Any]:
             "link": outputs.figure(name).relative_to(root).as_posix(),
             "drawn": outputs.figure(name).exists(),
         }
-        for name, title, caption in FIGURES
+        for name, title, caption in (*FIGURES, *_atlas_figures(quality or {}))
         if quality and (name not in SHOWN_WITH or quality.get(SHOWN_WITH[name]))
     ]
     return {

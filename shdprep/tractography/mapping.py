@@ -4,9 +4,9 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
 from shdprep.arrays import BoolArray, FloatArray, IntArray
+from shdprep.compiling import kernel, part
 from shdprep.dmri.fixels import Fixels
 from shdprep.dmri.grid import unmask, voxel_sizes
 from shdprep.errors import BadDataError
@@ -83,7 +83,7 @@ class FixelMap:
             self._loose = []
 
 
-@njit(nogil=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _cut(
     points: FloatArray,
     voxels: FloatArray,
@@ -114,15 +114,15 @@ def _cut(
             for _ in range(left_i + left_j + left_k + (point == end - 1)):
                 nearer = next_i if next_i < next_j else next_j
                 reach = nearer if nearer < next_k else next_k
-                part = (reach if reach < 1 else 1.0) - done
+                share = (reach if reach < 1 else 1.0) - done
                 if 0 <= i < shape[0] and 0 <= j < shape[1] and 0 <= k < shape[2]:
                     cells[used] = (i * shape[1] + j) * shape[2] + k
-                    pieces[used, 0], pieces[used, 1] = x + part * dx, y + part * dy
-                    pieces[used, 2] = z + part * dz
-                    pieces[used, 3] = np.rint((travelled + part * step) / unit_mm)
+                    pieces[used, 0], pieces[used, 1] = x + share * dx, y + share * dy
+                    pieces[used, 2] = z + share * dz
+                    pieces[used, 3] = np.rint((travelled + share * step) / unit_mm)
                     used += 1
                 x = y = z = travelled = 0.0
-                done += part
+                done += share
                 if reach == next_i:
                     i, next_i = i + di, next_i + gap_i
                 elif reach == next_j:
@@ -135,7 +135,7 @@ def _cut(
     return used
 
 
-@njit(nogil=True, error_model="numpy")
+@part(error_model="numpy")
 def _faces(here: float, there: float) -> tuple[int, int, int, float, float]:
     """Along one axis: a step's first voxel, its sense, and the faces that it crosses.
 
@@ -147,7 +147,7 @@ def _faces(here: float, there: float) -> tuple[int, int, int, float, float]:
     return int(first), 2 * ahead - 1, int(crossed), reach, gap
 
 
-@njit(nogil=True)
+@kernel()
 def _assign(
     spans: IntArray, pieces: FloatArray, directions: FloatArray, visits: IntArray, counts: IntArray
 ) -> int:

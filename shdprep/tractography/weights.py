@@ -12,9 +12,9 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
 from shdprep.arrays import FloatArray, IntArray
+from shdprep.compiling import kernel
 from shdprep.tractography.mapping import LENGTH_BITS, LONGEST_VISIT, FixelMap
 
 SMOOTHNESS = 0.1
@@ -117,7 +117,7 @@ class _Passes:
         list(self._pool.map(move, self._shares))
 
 
-@njit(nogil=True)
+@kernel()
 def _add(visits: IntArray, counts: IntArray, logs: FloatArray, totals: IntArray) -> None:
     start = 0
     for line in range(len(counts)):
@@ -130,7 +130,7 @@ def _add(visits: IntArray, counts: IntArray, logs: FloatArray, totals: IntArray)
         start += counts[line]
 
 
-@njit(nogil=True, fastmath=True, error_model="numpy")
+@kernel(fastmath=True, error_model="numpy")
 def _step(
     visits: IntArray,
     counts: IntArray,

@@ -3,7 +3,8 @@
 from nipype.pipeline.engine import Node
 from niworkflows.engine.workflows import LiterateWorkflow
 
-from shdprep.interfaces.deconvolution import Adapt, BiasField, Deconvolve
+from shdprep.derivatives.names import Derivatives
+from shdprep.interfaces.deconvolution import Adapt, BiasField, Deconvolve, Reload
 from shdprep.nn.model import Model
 from shdprep.settings import Settings
 from shdprep.training.options import FINE_TUNING_RATE, TrainingOptions
@@ -12,13 +13,13 @@ from shdprep.workflows.wiring import ports, same
 
 
 def init_deconvolution_wf(
-    settings: Settings, model: Model, lmax: int, needs: Needs
+    settings: Settings, model: Model, outputs: Derivatives, lmax: int, needs: Needs
 ) -> LiterateWorkflow:
     workflow = LiterateWorkflow(name="deconvolution_wf")
     workflow.__desc__ = _describe(settings, model)
     inputnode = ports("inputnode", "model", "conformed", "signal", "normalised", "network_input")
     inputnode.inputs.model = str(settings.model_file)
-    outputnode = ports("outputnode", "model", "precision", "tissues", "bias", "corrected")
+    outputnode = ports("outputnode", "model", "applied", "tissues", "bias", "corrected")
     size = {"mem_gb": needs.network_gb, "n_procs": needs.threads}
     deconvolve = Node(
         Deconvolve(device=settings.device, precision=settings.precision), name="deconvolve", **size
@@ -34,7 +35,9 @@ def init_deconvolution_wf(
             seed=settings.random_seed,
             device=settings.device,
         )
-        model_source = Node(Adapt(options=options), name="adapt", **size)
+        model_source = Node(
+            Adapt(options=options, file_name=outputs.model.name), name="adapt", **size
+        )
         workflow.connect(
             [(inputnode, model_source, same("model", "conformed", "signal", "normalised"))]
         )
@@ -44,9 +47,22 @@ def init_deconvolution_wf(
         (inputnode, bias, same("conformed")),
         (deconvolve, bias, same("tissues")),
         (model_source, outputnode, same("model")),
-        (deconvolve, outputnode, same("tissues", "precision")),
+        (deconvolve, outputnode, same("tissues", "applied")),
         (bias, outputnode, same("bias", "corrected")),
     ])  # fmt: skip
+    return workflow
+
+
+def init_reload_wf(
+    settings: Settings, model: Model, outputs: Derivatives, doubting: bool, needs: Needs
+) -> LiterateWorkflow:
+    """The same results, from the maps that an earlier run stored."""
+    workflow = LiterateWorkflow(name="deconvolution_wf")
+    workflow.__desc__ = _describe(settings, model)
+    results = ("applied", "tissues", "bias", "corrected")
+    inputnode, outputnode = ports("inputnode", "conformed"), ports("outputnode", *results)
+    reload = Node(Reload(outputs=outputs, doubting=doubting), name="reload", mem_gb=needs.fodf_gb)
+    workflow.connect([(inputnode, reload, same("conformed")), (reload, outputnode, same(*results))])
     return workflow
 
 

@@ -1,64 +1,122 @@
-"""Quality figures, derivatives, and last the pictures, which can then cost none of them."""
+"""Quality figures, derivatives, atlases and last the pictures: none can cost what came before."""
+
+from dataclasses import replace
+from typing import Any
 
 from nipype.pipeline.engine import Node
 from niworkflows.engine.workflows import LiterateWorkflow
 
-from shdprep.datasets.anatomy import Anatomy
-from shdprep.datasets.scans import Scan
+from shdprep.datasets.text import read_json
 from shdprep.derivatives.names import Derivatives
 from shdprep.derivatives.sidecars import provenance
+from shdprep.errors import ShdprepError
+from shdprep.interfaces.connectome import Connect
 from shdprep.interfaces.quality import Figures, Quality
-from shdprep.interfaces.sink import WriteDerivatives
+from shdprep.interfaces.sink import WriteFibres, WriteMaps
 from shdprep.settings import Settings
+from shdprep.workflows.request import Request
 from shdprep.workflows.resources import Needs
 from shdprep.workflows.tractography import tracking_options
 from shdprep.workflows.wiring import ports, same
 
-RESULTS = (
+SHOWN = (
     "conformed",
     "estimate",
     "normalised",
     "tissues",
     "bias",
-    "corrected",
     "peaks",
     "segmentation",
     "summary",
 )
+WRITTEN = ("tensor", "kurtosis", "fixels", "segmentation", "tractogram", "summary", "weights")
+IN_TURN = [("written", "after")]
 
 
-def init_outputs_wf(
-    scan: Scan,
-    anatomy: Anatomy,
-    settings: Settings,
-    lmax: int,
-    warnings: list[str],
-    needs: Needs,
-) -> LiterateWorkflow:
+def init_outputs_wf(request: Request, settings: Settings, needs: Needs) -> LiterateWorkflow:
     workflow = LiterateWorkflow(name="outputs_wf")
-    inputnode = ports("inputnode", *RESULTS, "signal", "model", "precision", "tractogram")
-    outputnode = ports("outputnode", "written")
+    fields = {*SHOWN, *WRITTEN, "signal", "corrected", "traces", "applied", "model"}
+    inputnode, outputnode = ports("inputnode", *sorted(fields)), ports("outputnode", "written")
     size = {"mem_gb": needs.fodf_gb, "n_procs": needs.threads}
-    quality = Node(Quality(streamlines=settings.streamlines, warnings=warnings), "quality", **size)
-    outputs = Derivatives(settings.output_dir, scan.source)
-    writer = WriteDerivatives(
-        outputs=outputs,
-        provenance=provenance([*scan.files, *anatomy.files], settings),
-        own_responses=settings.responses is None,
-        model_name="" if settings.adapts else settings.model_file.name,
+    outputs = Derivatives(settings.output_dir, request.scan.source)
+    settings = replace(settings, streamlines=request.streamlines(settings))
+    judge = Quality(
+        streamlines=settings.streamlines,
+        warnings=list(request.warnings),
+        earlier_atlases=_earlier_atlases(outputs) if request.stored_maps else {},
+    )
+    quality, figures = (
+        Node(judge, "quality", **size),
+        Node(Figures(outputs=outputs), "figures", **size),
+    )
+    sources = [*request.scan.files, *request.anatomy.files]
+
+    def writer(interface: Any, name: str, *wanted: str, after: Node | None) -> Node:
+        interface.inputs.trait_set(outputs=outputs, provenance=provenance(sources, settings))
+        node = Node(interface, name, **size)
+        workflow.connect([
+            (inputnode, node, same("conformed", "applied", *wanted)),
+            (quality, node, same("quality")),
+            *([(after, node, IN_TURN)] if after else []),
+        ])  # fmt: skip
+        return node
+
+    last = None
+    if not request.stored_maps:
+        maps = WriteMaps(own_responses=settings.responses is None)
+        last = writer(
+            maps, "write_maps", "estimate", "tissues", "corrected", "bias", "peaks", after=None
+        )
+        if settings.adapts:
+            workflow.connect(inputnode, "model", last, "adapted")
+    fibres = WriteFibres(
         options=tracking_options(settings),
         extension=settings.tractogram_format,
-        lmax=lmax,
+        keep_tractogram=not settings.discard_tractogram,
     )
-    sink = Node(writer, "sink", **size)
-    figures = Node(Figures(outputs=outputs), "figures", **size)
+    wanted = (name for name in WRITTEN if name != "fixels" or settings.fixels)
+    last = writer(fibres, "write_fibres", *wanted, after=last)
+    if request.atlases:
+        workflow.__desc__ = _describe_atlases(request, settings)
+        atlases = _connector(request, settings)
+        last = writer(atlases, "connect", "corrected", "tensor", "traces", "weights", after=last)
+        workflow.connect([(last, figures, same("parcels"))])
     workflow.connect([
-        (inputnode, quality, same(*RESULTS, "signal")),
-        (inputnode, sink, same(*RESULTS, "model", "precision", "tractogram")),
-        (quality, sink, same("quality")),
-        (inputnode, figures, same(*RESULTS)),
+        (inputnode, quality, same(*SHOWN, "signal", "tensor")),
+        (inputnode, figures, same(*SHOWN)),
         (quality, figures, same("residuals")),
-        (sink, figures, same("written")),
+        (last, figures, IN_TURN),
         (figures, outputnode, same("written")),
     ])  # fmt: skip
     return workflow
+
+
+def _connector(request: Request, settings: Settings) -> Connect:
+    return Connect(
+        scan=request.scan,
+        atlases=list(request.atlases),
+        optional=list(request.optional),
+        transform=str(request.transform or ""),
+        seed=settings.random_seed,
+    )
+
+
+def _earlier_atlases(outputs: Derivatives) -> dict[str, Any]:
+    try:
+        return read_json(outputs.quality).get("Atlases", {})
+    except ShdprepError:
+        return {}
+
+
+def _describe_atlases(request: Request, settings: Settings) -> str:
+    text = f"Regional figures were taken in {', '.join(atlas.label for atlas in request.atlases)}. "
+    if any(atlas.in_mni for atlas in request.atlases):
+        text += "Labels in MNI space were brought to the scan by " + (
+            "the transform of its preprocessing. "
+            if request.transform
+            else "an affine and a symmetric diffeomorphic registration [@garyfallidis2014] of the "
+            "MNI152 tissue maps [@fonov2011] to its own. "
+        )
+    if settings.streamlines:
+        text += "For the connectomes, each streamline's end took the nearest label within 4 mm. "
+    return text

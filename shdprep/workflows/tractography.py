@@ -1,12 +1,13 @@
-"""The segmentation, and the streamlines that obey it."""
+"""The segmentation, the streamlines that obey it, and their weights."""
 
 from nipype.pipeline.engine import Node
 from niworkflows.engine.workflows import LiterateWorkflow
 
 from shdprep.datasets.anatomy import Anatomy
-from shdprep.interfaces.tractography import Segment, Track
+from shdprep.interfaces.tractography import Segment, Track, Weigh
 from shdprep.settings import Settings
 from shdprep.tractography.options import STEP_VOXELS, TrackingOptions
+from shdprep.workflows.request import Request
 from shdprep.workflows.resources import Needs
 from shdprep.workflows.wiring import ports, same
 
@@ -22,26 +23,35 @@ def tracking_options(settings: Settings) -> TrackingOptions:
     )
 
 
-def init_tractography_wf(settings: Settings, anatomy: Anatomy, needs: Needs) -> LiterateWorkflow:
+def init_tractography_wf(request: Request, settings: Settings, needs: Needs) -> LiterateWorkflow:
     workflow = LiterateWorkflow(name="tractography_wf")
-    inputnode = ports("inputnode", "conformed", "corrected")
-    outputnode = ports("outputnode", "segmentation", "tractogram", "summary")
-    segment = Node(Segment(anatomy=anatomy), name="segment", mem_gb=needs.fodf_gb)
+    inputnode = ports("inputnode", "conformed", "corrected", "fixels", "tensor")
+    outputnode = ports("outputnode", "segmentation", "tractogram", "summary", "weights", "traces")
+    segment = Node(Segment(anatomy=request.anatomy), name="segment", mem_gb=needs.fodf_gb)
     workflow.connect([
         (inputnode, segment, same("conformed", "corrected")),
         (segment, outputnode, same("segmentation")),
     ])  # fmt: skip
-    if not settings.streamlines:
+    options, count = tracking_options(settings), request.streamlines(settings)
+    if not count:
         return workflow
-    options = tracking_options(settings)
-    workflow.__desc__ = _describe(settings.streamlines, options, anatomy)
-    interface = Track(options=options, count=settings.streamlines, seed=settings.random_seed)
-    track = Node(interface, name="track", mem_gb=needs.fodf_gb, n_procs=needs.threads)
+    workflow.__desc__ = _describe(count, options, request.anatomy)
+    size = {"mem_gb": needs.fodf_gb, "n_procs": needs.threads}
+    track = Node(Track(options=options, count=count, seed=settings.random_seed), "track", **size)
     workflow.connect([
         (inputnode, track, same("conformed", "corrected")),
         (segment, track, same("segmentation")),
         (track, outputnode, same("tractogram", "summary")),
     ])  # fmt: skip
+    if request.weighted(settings):
+        workflow.__desc__ += "They were weighted to match the fixels' densities [@smith2015]. "
+        weigh = Node(Weigh(), "weigh", **size)
+        workflow.connect([
+            (inputnode, weigh, same("conformed", "fixels", "tensor")),
+            (segment, weigh, same("segmentation")),
+            (track, weigh, same("tractogram")),
+            (weigh, outputnode, same("weights", "traces")),
+        ])  # fmt: skip
     return workflow
 
 

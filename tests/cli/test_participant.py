@@ -46,6 +46,8 @@ def small(tmp_path):
 def test_the_derivatives_have_their_documented_names(finished):
     maps = [f"{t}{d}" for t in ("wm", "gm", "csf") for d in ("", "_desc-normalised")]
     names = [f"model-shd_param-{name}_dwimap.nii.gz" for name in (*maps, "peaks", "bias")]
+    names += ["model-shd_param-angleerror_dwimap.nii.gz"]
+    names += [f"model-tensor_param-{name}_dwimap.nii.gz" for name in ("fa", "md", "ad", "rd")]
     names += [f"model-shd_param-{tissue}_response.txt" for tissue in ("wm", "gm", "csf")]
     names += ["desc-brain_mask.nii.gz", "tract-wholebrain_track-prob_tractogram.tck"]
     names += [name.partition(".")[0] + ".json" for name in names] + ["quality.json"]

@@ -12,6 +12,7 @@ from shdprep.dmri.noise import estimate_noise
 from shdprep.dmri.quality import range_warnings
 from shdprep.simulation.acquisition import even_table
 from shdprep.simulation.phantom import simulate_head
+from shdprep.simulation.preprocessing import denoise_by_pca
 from tests.support import TABLE, head
 
 
@@ -75,6 +76,30 @@ def test_the_bias_field_is_recovered_despite_a_lesion_and_unbalanced_tissues():
 
 def test_only_a_scan_outside_the_tested_range_is_warned_of():
     assert range_warnings(TABLE, np.full(3, 2.0), 30) == []
-    warnings = range_warnings(even_table([5000], 8), np.array([0.5, 0.5, 7]), 4)
-    for value, warning in zip(["8", "5000 s/mm²", "4", "0.5 mm", "7 mm"], warnings, strict=True):
+    warnings = range_warnings(even_table([15000], 300), np.array([0.5, 0.5, 7]), 4)
+    for value, warning in zip(["300", "15000 s/mm²", "4", "0.5 mm", "7 mm"], warnings, strict=True):
         assert f", {value}, is outside" in warning
+
+
+@pytest.mark.parametrize("snr", [12, 30])
+@pytest.mark.parametrize("shells", [[1000], [2000], [3000], [5000], [2000, 3000]])
+def test_grey_matter_stays_grey_matter_where_there_is_no_csf(shells, snr):
+    table = even_table(shells, 30)
+    phantom = simulate_head(24, table, snr=snr, rng=np.random.default_rng(2))
+    dry = phantom.mask & (phantom.tissues[..., -1] < 1e-3)
+    with_csf, without = (
+        estimate_responses(phantom.signal[m], table, m) for m in (phantom.mask, dry)
+    )
+    assert not with_csf.warnings and "No CSF" in without.warnings[0]
+    assert without.responses.gm[0, 0] == pytest.approx(phantom.responses.gm[0, 0], rel=0.06)
+
+
+def test_the_texture_tells_denoised_noise_from_white():
+    white = (1 + 0.05 * np.random.default_rng(0).normal(size=(9, 9, 9, 33))).astype("f4")
+    fibres = head(28).signal[8:17, 10:19, 15:24] / 1000
+    raw, denoised = (
+        estimate_noise(signal.reshape(-1, 33), TABLE, face_neighbours(np.ones((9, 9, 9), bool)))
+        for signal in (white, denoise_by_pca(fibres))
+    )
+    np.testing.assert_allclose(np.median(raw.texture, axis=0), 1, atol=0.1)
+    assert np.median(denoised.texture, axis=0)[1:].min() > 2

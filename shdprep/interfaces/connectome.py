@@ -1,0 +1,140 @@
+"""Each atlas's parcels, regional figures and matrices. This runs once the fODF is safe on disk."""
+
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from nipype.interfaces.base import File, traits
+
+from shdprep.connectome.alignment import Alignment, align_through
+from shdprep.connectome.matrices import Traces, connect
+from shdprep.connectome.parcels import pull_labels
+from shdprep.connectome.regional import regional_figures
+from shdprep.datasets.atlases import Atlas
+from shdprep.datasets.loading import Conformed
+from shdprep.datasets.parcellations import image_for, labels_for
+from shdprep.datasets.scans import Scan
+from shdprep.datasets.transforms import read_transform
+from shdprep.derivatives.connectomes import write_matrix, write_parcels, write_regions
+from shdprep.derivatives.names import Derivatives, table_of
+from shdprep.derivatives.sidecars import matrix_metadata
+from shdprep.dmri.tensor_maps import TensorMaps
+from shdprep.dmri.tissues import Tissues
+from shdprep.errors import ShdprepError, StorageError
+from shdprep.interfaces.base import LOG, needed_file, needed_object
+from shdprep.interfaces.writing import Writer, WriterInputs, WriterOutputs
+from shdprep.reports.parcels import AtlasResults
+from shdprep.storage import write_json
+from shdprep.tractography.weights import Weights
+
+
+class _ConnectInputs(WriterInputs):
+    scan = needed_object(Scan)
+    atlases = traits.List(traits.Instance(Atlas), mandatory=True)
+    optional = traits.List(traits.Str, usedefault=True, desc="labels whose failure is no fault")
+    transform = traits.Str(desc="QSIPrep's, from MNI space; else the template is registered")
+    seed = traits.Int(mandatory=True)
+    corrected = needed_file("the tissues without the bias field")
+    tensor = needed_file("FA and the diffusivities")
+    traces = File(exists=True)
+    weights = File(exists=True)
+
+
+class _ConnectOutputs(WriterOutputs):
+    parcels = File(desc="for the report's pictures")
+    faults = traits.List(traits.Str)
+
+
+class Connect(Writer):
+    title = "atlases"
+    input_spec, output_spec = _ConnectInputs, _ConnectOutputs
+
+    def write(self, outputs: Derivatives) -> None:
+        quality, drawn, warnings = self.load("quality", dict), [], []
+        self._results["faults"] = []
+        for atlas in self.inputs.atlases:
+            quality["Atlases"].pop(atlas.label, None)
+            try:
+                drawn.append(self._apply(atlas, outputs))
+            except StorageError:
+                raise
+            except Exception as error:
+                LOG.debug("The atlas failed.", exc_info=True)
+                cause = (
+                    error if isinstance(error, ShdprepError) else f"{atlas.images[0]}: {error!r}."
+                )
+                warnings.append(f"The atlas {atlas.label} was not applied. {cause}")
+                if atlas.label not in self.inputs.optional:
+                    self._results["faults"].append(warnings[-1])
+                continue
+            quality["Atlases"][atlas.label] = self._figures(atlas, drawn[-1])
+            if atlas.in_mni and self._alignment.poor:
+                warnings.append(
+                    f"The template fits this scan poorly (score {self._alignment.score:.2f}, with "
+                    f"{self._alignment.coverage:.0%} of the brain in view). Check the parcels."
+                )
+        for warning in dict.fromkeys(warnings):
+            LOG.warning("%s", warning)
+            quality["Warnings"].append(warning)
+        write_json(outputs.quality, quality)
+        self.store(parcels=drawn)
+
+    @cached_property
+    def _conformed(self) -> Conformed:
+        return self.load("conformed", Conformed)
+
+    @cached_property
+    def _fractions(self) -> np.ndarray:
+        return self.load("corrected", Tissues).fractions
+
+    @cached_property
+    def _alignment(self) -> Alignment:
+        # DIPY and nilearn take a second to load, which a parcellation need not wait for.
+        from shdprep.connectome.registration import register_template
+
+        scan = self._fractions, self._conformed.mask, self._conformed.grid.affine
+        if self.inputs.transform:
+            return align_through(read_transform(Path(self.inputs.transform)), *scan)
+        return register_template(*scan, seed=self.inputs.seed)
+
+    def _apply(self, atlas: Atlas, outputs: Derivatives) -> AtlasResults:
+        mask, grid, label = self._conformed.mask, self._conformed.grid, atlas.label
+        labels = labels_for(atlas, self.inputs.scan, mask, grid.affine)
+        parcels = pull_labels(labels, mask, grid.affine, self._alignment if atlas.in_mni else None)
+        figures = regional_figures(
+            parcels, mask, self._fractions, vars(self.load("tensor", TensorMaps))
+        )
+        image, nodes, table = (
+            outputs.of_atlas(label, ending)
+            for ending in ("dseg.nii.gz", "nodeindices.tsv", "scalarstats.tsv")
+        )
+        source = {"Atlas": image_for(atlas, self.inputs.scan).as_uri()}
+        write_parcels(image, parcels, grid)
+        self.wrote(image, {"Description": "The atlas's labels on the scan's grid", **source})
+        write_regions(table, atlas, figures)
+        self.wrote(table, {"Description": "Each region's volume and mean figures", **source})
+        for path in (table_of(image), nodes):
+            write_regions(path, atlas)
+            self.wrote(path)
+        matrices = {}
+        if self.inputs.traces:
+            traces, weights = self.load("traces", Traces), self.load("weights", Weights)
+            matrices = connect(traces, weights, parcels, threads=self.inputs.num_threads)
+        for measure, matrix in matrices.items():
+            write_matrix(outputs.matrix(label, measure), matrix)
+            self.wrote(outputs.matrix(label, measure), matrix_metadata(measure) | source)
+        return AtlasResults(label, parcels, matrices.get("sift2"), matrices.get("count"))
+
+    def _figures(self, atlas: Atlas, results: AtlasResults) -> dict[str, Any]:
+        count, assigned = self.load("quality", dict)["Streamlines"], None
+        if results.counts is not None:
+            assigned = float(np.nansum(np.triu(results.counts))) / max(count, 1)
+        method = "transform" if self.inputs.transform else "registration"
+        return {
+            "Regions": len(atlas.indices),
+            "OutOfView": np.array(atlas.names, object)[~results.parcels.in_view].tolist(),
+            "Alignment": method if atlas.in_mni else "native",
+            "AlignmentScore": self._alignment.score if atlas.in_mni else None,
+            "AssignedShare": assigned,
+        }
