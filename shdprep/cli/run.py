@@ -18,7 +18,7 @@ from shdprep.execution.locks import report_in_turn
 from shdprep.execution.logs import new_run_name
 from shdprep.execution.participants import run_participants
 from shdprep.execution.plugins import Plugin, read_plugin
-from shdprep.execution.processes import stopping_on_signals
+from shdprep.execution.processes import Spare, stopping_on_signals
 from shdprep.execution.requests import open_study_atlases, request_for
 from shdprep.reports.group import write_group_report
 from shdprep.reports.methods import write_citation
@@ -51,11 +51,19 @@ def run(settings: Settings) -> int:
             _record(settings, name)
             plugin = plugin.within(cores, memory_gb).submitting(ledger, settings.omp_nthreads)
             return run_group(scans, settings, name, plugin, cores)
-        inventory = selected_scans(settings, scratch)
-        if not all(scan.preprocessed for scan in inventory.scans):
-            LOG.warning("%s", UNPROCESSED)
-        _record(settings, name)
-        return run_participants(inventory, settings, name, plugin, ledger, cores, memory_gb)
+        # On a second core, the first worker loads its libraries while the scans are found.
+        spare = Spare("shdprep.workflows.scan") if cores > 1 else None
+        try:
+            inventory = selected_scans(settings, scratch)
+            if not all(scan.preprocessed for scan in inventory.scans):
+                LOG.warning("%s", UNPROCESSED)
+            _record(settings, name)
+            return run_participants(
+                inventory, settings, name, plugin, ledger, cores, memory_gb, spare
+            )
+        finally:
+            if spare:
+                spare.dismiss()
 
 
 def _record(settings: Settings, name: str) -> None:

@@ -17,7 +17,7 @@ from shdprep.errors import ShdprepError
 from shdprep.execution.limits import PARENT_GB, Plan, available_gpus, limit_threads, plan_lanes
 from shdprep.execution.locks import report_in_turn
 from shdprep.execution.plugins import Plugin
-from shdprep.execution.processes import Lanes
+from shdprep.execution.processes import Lanes, Spare
 from shdprep.execution.requests import open_study_atlases
 from shdprep.execution.scan_job import ScanJob, run_scan
 from shdprep.reports.methods import write_citation
@@ -36,6 +36,7 @@ def run_participants(
     ledger: Path,
     cores: int,
     memory_gb: float,
+    spare: Spare | None = None,
 ) -> int:
     """`ledger` is the folder in which a batch plugin notes its jobs."""
     atlases = open_study_atlases(settings)
@@ -70,6 +71,7 @@ def run_participants(
         partial(_killed, ledger),
         orphaned=partial(cancel_jobs, ledger),
         environments=[{"CUDA_VISIBLE_DEVICES": gpu} for gpu in gpus],
+        spare=spare,
     )
     outcomes = chain(_refused(inventory, settings), lanes.run(admitted, plan.lanes))
     remaining = Counter(scan.participant for scan in inventory.scans)

@@ -1,6 +1,7 @@
 """Worker processes that can die without hanging the run, and that never outlive it."""
 
 import gc
+import importlib
 import logging
 import multiprocessing
 import os
@@ -20,6 +21,31 @@ Job = TypeVar("Job")
 Result = TypeVar("Result")
 
 
+class Spare:
+    """A worker process with no work yet. Meanwhile it can load `modules`, which takes seconds."""
+
+    def __init__(self, *modules: str) -> None:
+        # A fresh interpreter: forking after OpenMP has started threads can hang.
+        context = multiprocessing.get_context("spawn")
+        self.connection, theirs = context.Pipe()
+        self.environment, self.hired = dict(os.environ), False
+        self.process = context.Process(target=_await_work, args=(theirs, modules))
+        self.process.start()
+        theirs.close()
+
+    def hire(self, *duties: object) -> tuple[Connection, Any]:
+        self.hired = True
+        with suppress(OSError):  # a process that died shows when its result is read
+            self.connection.send(duties)
+        return self.connection, self.process
+
+    def dismiss(self) -> None:
+        if not self.hired:
+            self.process.kill()
+            self.process.join()
+            self.connection.close()
+
+
 class Lanes(Generic[Job, Result]):
     """Each lane is one process that takes job after job, so the libraries load only once.
 
@@ -34,8 +60,10 @@ class Lanes(Generic[Job, Result]):
         *,
         orphaned: Callable[[], None] | None = None,
         environments: Sequence[dict[str, str]] = (),
+        spare: Spare | None = None,
     ) -> None:
         self.work, self.died, self.orphaned = work, died, orphaned
+        self.spare = spare
         self.processes: dict[Any, Any] = {}
         self.free_environments = list(environments)
         self.environment_of: dict[Any, dict[str, str]] = {}
@@ -60,16 +88,16 @@ class Lanes(Generic[Job, Result]):
                 self._stop(lane)
 
     def _start(self) -> Connection:
-        # A fresh interpreter: forking after OpenMP has started threads can hang.
-        context = multiprocessing.get_context("spawn")
-        ours, theirs = context.Pipe()
-        if self.free_environments:
-            self.environment_of[ours] = self.free_environments.pop(0)
-        arguments = (theirs, self.work, self.orphaned, self.environment_of.get(ours, {}))
-        self.processes[ours] = context.Process(target=_serve, args=arguments)
-        self.processes[ours].start()
-        theirs.close()
-        return ours
+        environment = self.free_environments.pop(0) if self.free_environments else {}
+        spare, self.spare = self.spare, None
+        if spare and (environment or spare.environment != os.environ):
+            spare.dismiss()  # its libraries have read other limits
+            spare = None
+        lane, process = (spare or Spare()).hire(self.work, self.orphaned, environment)
+        self.processes[lane] = process
+        if environment:
+            self.environment_of[lane] = environment
+        return lane
 
     def _collect(self, lane: Any, job: Job) -> Result:
         try:
@@ -123,6 +151,14 @@ def stopping_on_signals(scratch: Path, cancel: Callable[[], None]) -> Iterator[N
             signal.signal(number, handler)
 
 
+def _await_work(connection: Connection, modules: Sequence[str]) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides
+    for module in modules:
+        importlib.import_module(module)
+    with suppress(EOFError):
+        _serve(connection, *connection.recv())
+
+
 def _serve(
     connection: Connection,
     work: Callable[[Any], Any],
@@ -130,7 +166,6 @@ def _serve(
     environment: dict[str, str],
 ) -> None:
     os.environ.update(environment)
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides
     threading.Thread(target=_end_with_parent, args=(orphaned,), daemon=True).start()
     with suppress(EOFError, BrokenPipeError):
         while True:

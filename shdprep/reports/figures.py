@@ -9,7 +9,6 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.collections import LineCollection
 from matplotlib.colors import to_rgb, to_rgba_array
 from matplotlib.figure import Figure
 from scipy import ndimage
@@ -24,7 +23,7 @@ from shdprep.dmri.tissues import Tissues
 from shdprep.reports import canvas, plots
 from shdprep.reports.glyphs import draw_glyphs
 from shdprep.reports.parcels import AtlasResults, parcel_colours, plot_matrix
-from shdprep.sphere.directions import unit
+from shdprep.reports.streamlines import draw_streamlines
 from shdprep.sphere.harmonics import ROOT_4PI
 from shdprep.storage import write_bytes
 from shdprep.tractography.segmentation import Segmentation, on_scan_grid
@@ -204,25 +203,4 @@ def _close_up(results: ScanResults) -> Figure:
 def _tracks(results: ScanResults) -> Figure | None:
     if not results.tracks or not results.tracks.sample:
         return None
-    # Pieces of a few steps: long enough to draw quickly, short enough to take one colour.
-    pieces = np.concatenate(
-        [
-            line[
-                np.minimum(np.arange(0, len(line) - 1, 12)[:, None] + [0, 4, 8, 12], len(line) - 1)
-            ]
-            for line in results.tracks.sample
-        ]
-    )
-    colours = np.abs(unit(pieces[:, -1] - pieces[:, 0]))
-    low, high = pieces.min((0, 1)) - 5, pieces.max((0, 1)) + 5
-    figure, panels = canvas.dark_figure([(high - low)[plane.axes[0]] for plane in canvas.PLANES])
-    for panel, plane in zip(panels, canvas.PLANES, strict=True):
-        order = np.argsort(pieces[:, 1, plane.normal])
-        lines = LineCollection(
-            list(pieces[order][..., plane.axes]), colors=colours[order], linewidths=0.5
-        )
-        panel.add_collection(lines, autolim=False)
-        across, up = plane.axes
-        panel.set(xlim=(low[across], high[across]), ylim=(low[up], high[up]), aspect=1)
-        canvas.mark_sides(panel, plane)
-    return figure
+    return draw_streamlines(results.tracks.sample)

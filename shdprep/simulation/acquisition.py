@@ -122,21 +122,29 @@ def add_noise(
     floor: FloatArray | float,
     smoothing: FloatArray,
     rng: Generator,
+    bands: Sequence[float] = (1, 1, 1),
 ) -> FloatArray:
     """Take the magnitude under noise that is smoothed by some voxels along each axis.
 
     With `floor` equal to `sigma` the noise is Rician. Denoising or many coils raise the floor.
+    `bands` is the share of k-space that was measured along each axis, as with partial Fourier.
     """
-    real, imaginary = (_smooth_noise(signal.shape, smoothing, rng) for _ in range(2))
+    real, imaginary = (_smooth_noise(signal.shape, smoothing, rng, bands) for _ in range(2))
     quadrature = np.minimum(sigma, floor)
     excess = floor**2 - quadrature**2
     return np.sqrt((signal + sigma * real) ** 2 + (quadrature * imaginary) ** 2 + excess)
 
 
-def _smooth_noise(shape: tuple[int, ...], widths: FloatArray, rng: Generator) -> FloatArray:
+def _smooth_noise(
+    shape: tuple[int, ...], widths: FloatArray, rng: Generator, bands: Sequence[float] = (1, 1, 1)
+) -> FloatArray:
     noise = rng.standard_normal(shape, dtype=np.float32)
-    for axis in np.flatnonzero(widths):
-        position = np.arange(shape[axis])
-        kernel = unit(np.exp(-0.5 * ((position[:, None] - position) / widths[axis]) ** 2))
+    for axis, (width, band) in enumerate(zip(widths, bands, strict=True)):
+        if not width and band == 1:
+            continue
+        apart = np.subtract.outer(*[np.arange(shape[axis])] * 2)
+        blur = np.exp(-0.5 * (apart / max(width, 0.01)) ** 2)
+        powers, modes = np.linalg.eigh(blur @ np.sinc(band * apart) @ blur)
+        kernel = unit(modes * np.sqrt(powers.clip(0)))
         noise = np.moveaxis(np.tensordot(kernel.astype("f4"), noise, (1, axis)), 0, axis)
     return noise

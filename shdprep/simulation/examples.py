@@ -65,10 +65,13 @@ def random_examples(side: int, rng: Generator) -> list[Example]:
     ideal, truth = (
         preprocessing.resample(v, positions) if positions else v for v in (native, truth)
     )
+    bands = np.ones(3)
+    if rng.random() < (0.15 if tubes else 0.65):
+        bands[:2] = rng.uniform(0.6, 1.1, 2).clip(max=1)
     mask, examples = _loose_mask(ideal[..., 0], rng), []
     for repeat in range(1 + (not tubes and rng.random() < REPEATED_SHARE)):
         sigma = 1 / float(np.clip(snr * rng.lognormal(0, 0.35 * repeat), 4.5, 100))
-        signal = _scan(emitted, table, sigma, sigma * floor_ratio, clean, rng)
+        signal = _scan(emitted, table, sigma, sigma * floor_ratio, bands, clean, rng)
         signal = _preprocess(signal, table, sigma, rng)
         if positions:
             signal = _realign(signal, native, positions, 0 if clean else 0.25, rng)
@@ -139,18 +142,21 @@ def _scan(
     table: GradientTable,
     sigma: float,
     floor: float,
+    bands: FloatArray,
     clean: bool,
     rng: Generator,
 ) -> FloatArray:
     smoothing, level = np.zeros(3), np.ones(signal.shape[:3])
     if not clean:
         signal = add_artefacts(signal, table, rng.random() ** 1.6, rng)
-        smoothing[: rng.choice([0, 2, 2, 3])] = rng.uniform(0.3, 0.7)
+        smoothing[: rng.choice([0, 0, 0, 2, 3])] = rng.uniform(0.3, 0.7)
         # Parallel imaging makes the noise, and with it the floor, vary in space.
         field = smooth_field(sample_points(level.shape).mean(1), rng, 25).reshape(level.shape)
         level = np.exp(rng.uniform(0, 0.25) * field)
     level = level[..., None]
-    return add_noise(signal, sigma * level, floor * level, smoothing, rng).astype(np.float32)
+    return add_noise(signal, sigma * level, floor * level, smoothing, rng, bands.tolist()).astype(
+        np.float32
+    )
 
 
 def _preprocess(

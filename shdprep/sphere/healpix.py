@@ -2,7 +2,6 @@
 
 from functools import cache
 
-import healpy
 import numpy as np
 
 from shdprep.arrays import FloatArray, IntArray
@@ -13,7 +12,17 @@ PUBLISHED_WIDTH, DENSE_WIDTH = 0.8, 1.4
 
 def sphere_vertices(nside: int) -> FloatArray:
     """All 12·nside² vertices, in nested order."""
-    return np.column_stack(healpy.pix2vec(nside, np.arange(12 * nside**2), nest=True))
+    face, within = np.divmod(np.arange(12 * nside**2), nside**2)
+    # A nested number interleaves the bits of the pixel's two places on its face.
+    bits = np.arange(nside.bit_length())
+    across, up = (((within[:, None] >> (2 * bits + odd)) & 1) @ (1 << bits) for odd in (0, 1))
+    ring = (face // 4 + 2) * nside - across - up - 1
+    quarter = np.minimum(np.minimum(ring, 4 * nside - ring), nside)
+    polar = np.sign(2 * nside - ring) * (1 - quarter**2 / (3 * nside**2))
+    z = np.where(quarter < nside, polar, (2 * nside - ring) * 2 / (3 * nside))
+    azimuth = np.pi / 4 * (2 * (face % 4) + (face // 4 != 1) + (across - up) / quarter)
+    radius = np.sqrt(1 - z**2)
+    return np.column_stack([radius * np.cos(azimuth), radius * np.sin(azimuth), z])
 
 
 def hemisphere_pixels(nside: int) -> IntArray:
@@ -29,7 +38,7 @@ def hemisphere_vertices(nside: int) -> FloatArray:
 def fold(nside: int) -> IntArray:
     """For each pixel of the sphere, the hemisphere vertex that is it or its antipode."""
     kept = hemisphere_pixels(nside)
-    opposite = healpy.vec2pix(nside, *-hemisphere_vertices(nside).T, nest=True)
+    opposite = (hemisphere_vertices(nside) @ sphere_vertices(nside).T).argmin(1)
     vertex = np.empty(12 * nside**2, int)
     vertex[kept] = vertex[opposite] = np.arange(len(kept))
     return vertex
@@ -44,6 +53,8 @@ def sphere_laplacian(nside: int, *, dense: bool = False) -> FloatArray:
     vertices = sphere_vertices(nside)
     linked = np.full((len(vertices), len(vertices)), dense)
     if not dense:
+        import healpy  # it takes a second to load, and the default network does without
+
         neighbours = healpy.get_all_neighbours(nside, np.arange(len(vertices)), nest=True)
         slot, pixel = np.nonzero(neighbours >= 0)
         linked[pixel, neighbours[slot, pixel]] = True

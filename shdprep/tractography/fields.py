@@ -12,12 +12,11 @@ from shdprep.dmri.grid import chunks
 from shdprep.sphere.directions import spiral
 from shdprep.sphere.harmonics import harmonics, lmax_of
 from shdprep.tractography.options import TrackingOptions
-from shdprep.tractography.propagation import AXES, TURNS, Field, Rules, Terrain, fill_rows
+from shdprep.tractography.propagation import AXES, SECTORS, TURNS, Field, Rules, Terrain, fill_rows
 from shdprep.tractography.segmentation import Segmentation
 from shdprep.tractography.tissue_kinds import MIXED
 
 FULL_SCALE = 5.0  # the amplitude of the highest one-byte level
-SECTORS = 64
 
 
 @cache
@@ -99,7 +98,9 @@ def make_field(
 
 def make_terrain(segmentation: Segmentation, affine: FloatArray) -> Terrain:
     """Its edge is repeated, so that tissue reaches the face of the image."""
-    shares = np.pad(segmentation.shares, [(1, 1)] * 3 + [(0, 0)], mode="edge")
+    shares = np.zeros((*segmentation.labels.shape, 8), np.uint8)
+    shares[..., :MIXED] = segmentation.shares
+    shares = np.pad(shares.view("<u8")[..., 0], 1, mode="edge")
     labels = np.pad(segmentation.labels, 1, mode="edge")
     cells = labels[:-1, :-1, :-1].copy()
     for corner in product((slice(None, -1), slice(1, None)), repeat=3):

@@ -10,6 +10,7 @@ import numpy as np
 
 from shdprep.arrays import FloatArray, IntArray
 from shdprep.compiling import BARE, kernel, part
+from shdprep.tractography.prefetch import prefetch
 from shdprep.tractography.tissue_kinds import (
     CORTEX,
     DEEP,
@@ -22,14 +23,15 @@ from shdprep.tractography.tissue_kinds import (
 )
 
 AXES = 512  # direction d + AXES opposes direction d
-TURNS = 256
+TURNS, SECTORS = 256, 64
 # A direction and the two rings around it.
 LOBE = 19
 # After so many draws are turned down, weighing every turn is quicker, and shows if none is open.
-MOST_DRAWS = 24
+MOST_DRAWS = 48
 # A bad end is tracked again from this many steps earlier, then from twice as many, and so on.
 RETREAT = 3
 EDGE = 0.501
+TWO_BYTES = np.uint64(0xFF_0000_00FF)
 FAST = BARE | {"fastmath": True}
 
 
@@ -43,7 +45,7 @@ class Field(NamedTuple):
 
 class Terrain(NamedTuple):
     to_cells: FloatArray  # (3, 4) from positions to this grid's voxels
-    shares: IntArray  # (x, y, z, tissues) in one byte
+    shares: IntArray  # each voxel's tissues, a byte each in one word
     cells: IntArray  # the tissue that wins between a voxel and the seven after it, or MIXED
 
 
@@ -85,6 +87,17 @@ def _uniform(state: IntArray) -> float:
 
 
 @part(**FAST, forceinline=True)
+def _corner_weights(u: float, v: float, w: float) -> tuple[int, ...]:
+    """Trilinear weights in 65,536ths, with x changing fastest."""
+    a, b, c, d = (1 - u) * (1 - v), u * (1 - v), (1 - u) * v, u * v
+    near, far = 65536 * (1 - w), 65536 * w
+    return (
+        int(a * near), int(b * near), int(c * near), int(d * near),
+        int(a * far), int(b * far), int(c * far), int(d * far),
+    )  # fmt: skip
+
+
+@part(**FAST, forceinline=True)
 def _tissue(terrain: Terrain, x: float, y: float, z: float) -> int:
     """The tissue whose interpolated share is largest."""
     m, cells = terrain.to_cells, terrain.cells
@@ -96,17 +109,21 @@ def _tissue(terrain: Terrain, x: float, y: float, z: float) -> int:
     i, j, k = np.uint32(u), np.uint32(v), np.uint32(w)
     if cells[i, j, k] != MIXED:
         return cells[i, j, k]
-    u, v, w = u - i, v - j, w - k
-    best, most = OUTSIDE, -1.0
-    for tissue in range(MIXED):
-        share = 0.0
-        for corner in range(8):
-            a, b, c = np.uint32(corner & 1), np.uint32((corner >> 1) & 1), np.uint32(corner >> 2)
-            weight = (u if a else 1 - u) * (v if b else 1 - v) * (w if c else 1 - w)
-            share += weight * terrain.shares[i + a, j + b, k + c, tissue]
-        if share > most:
-            best, most = tissue, share
-    return best
+    # A voxel's shares are one word. Masked and shifted, two of them add up side by side.
+    low = middle = high = top = np.uint64(0)
+    weights = _corner_weights(u - i, v - j, w - k)
+    for corner in range(8):
+        a, b, c = np.uint32(corner & 1), np.uint32((corner >> 1) & 1), np.uint32(corner >> 2)
+        word, scale = terrain.shares[i + a, j + b, k + c], np.uint64(weights[corner])
+        low += (word & TWO_BYTES) * scale
+        middle += ((word >> np.uint64(8)) & TWO_BYTES) * scale
+        high += ((word >> np.uint64(16)) & TWO_BYTES) * scale
+        top += ((word >> np.uint64(24)) & TWO_BYTES) * scale
+    best = np.uint32(0)
+    for tissue, pair in enumerate((low, middle, high, top)):
+        first, second = np.uint32(pair), np.uint32(pair >> np.uint64(32))
+        best = max(best, np.uint32(first << 3 | tissue), np.uint32(second << 3 | tissue + 4))
+    return np.uint8(best & 7)
 
 
 @part(**FAST, forceinline=True)
@@ -119,11 +136,11 @@ def _locate(field: Field, x: float, y: float, z: float, near: Scratch) -> bool:
         return False
     i, j, k = np.uint32(x), np.uint32(y), np.uint32(z)
     u, v, w = x - i, y - j, z - k
+    weights = _corner_weights(u, v, w)
     for corner in range(8):
         a, b, c = np.uint32(corner & 1), np.uint32((corner >> 1) & 1), np.uint32(corner >> 2)
         near.rows[corner] = field.row[i + a, j + b, k + c]
-        weight = (u if a else 1 - u) * (v if b else 1 - v) * (w if c else 1 - w)
-        near.weights[corner] = np.int32(65536 * weight)
+        near.weights[corner] = weights[corner]
     return near.rows[(u >= 0.5) + 2 * (v >= 0.5) + 4 * (w >= 0.5)] != 0
 
 
@@ -137,31 +154,31 @@ def _level(table: IntArray, column: int, near: Scratch) -> np.uint32:
 
 @part(**FAST)
 def _weigh(field: Field, rules: Rules, heading: int, near: Scratch, state: IntArray) -> int:
-    """The direction after `heading`, or -1 if none is open. A heading of -1 opens every axis."""
-    axis, count = heading % AXES, AXES if heading < 0 else rules.cone.shape[1]
+    """The direction after `heading`, or -1 if none is open."""
+    axis, count = heading % AXES, rules.cone.shape[1]
     total, most, chosen = 0.0, 0.0, 0
     for slot in range(count):
-        direction = slot if heading < 0 else rules.cone[axis, slot]
-        weight = rules.odds[_level(field.amplitude, direction % AXES, near)]
-        if heading >= 0:
-            weight *= rules.repeats[axis, slot]
+        level = _level(field.amplitude, rules.cone[axis, slot] % AXES, near)
+        weight = rules.odds[level] * rules.repeats[axis, slot]
         if weight > most:
             most, chosen = weight, slot
         total += weight
         near.totals[slot] = total
     if total == 0:
         return -1
-    if heading < 0 or not rules.deterministic:
+    if not rules.deterministic:
         target, chosen = total * _uniform(state), 0
         while near.totals[chosen] <= target and chosen < count - 1:
             chosen += 1
-    return chosen if heading < 0 else rules.cone[axis, chosen] ^ (heading & AXES)
+    return rules.cone[axis, chosen] ^ (heading & AXES)
 
 
 @part(**FAST, forceinline=True)
 def _turn(field: Field, rules: Rules, heading: int, near: Scratch, state: IntArray) -> int:
     """As `_weigh`, but most often by drawing a turn and judging its one amplitude."""
     axis = np.uint32(heading % AXES)
+    for corner in range(8):  # else the wait for these would follow that for the ceiling
+        prefetch(field.amplitude, np.int64(near.rows[corner]) * AXES + axis)
     ceiling = rules.odds[_level(field.ceiling, rules.sector[axis], near)] * 2.0**-32
     if ceiling == 0:
         return -1
@@ -190,6 +207,26 @@ def _lobe_step(field: Field, rules: Rules, heading: int, near: Scratch) -> tuple
         (m[1, 0] * x + m[1, 1] * y + m[1, 2] * z) / length,
         (m[2, 0] * x + m[2, 1] * y + m[2, 2] * z) / length,
     )
+
+
+@part(**FAST)
+def _first_heading(field: Field, rules: Rules, near: Scratch, state: IntArray) -> int:
+    """As `_turn`, among all axes alike. A seed with next to no fibres is given up."""
+    total = 32768
+    for corner in range(8):
+        highest = np.uint8(0)
+        for sector in range(SECTORS):
+            highest = max(highest, field.ceiling[near.rows[corner], sector])
+        total += near.weights[corner] * highest
+    ceiling = rules.odds[total >> 16] * 2.0**-32
+    for _ in range(AXES // 2 if ceiling else 0):
+        bits = _bits(state)
+        axis = np.int64(bits % np.uint64(AXES))
+        if rules.odds[_level(field.amplitude, axis, near)] > ceiling * np.int64(
+            bits >> np.uint64(32)
+        ):
+            return axis
+    return -1
 
 
 @part(**FAST)
@@ -280,8 +317,8 @@ def track_batch(
     Its place, from 0 to 1, picks its seed voxel. `lengths` gets each attempt's number of points,
     or zero where it was rejected.
     """
-    # As plain literals, each would make Numba compile its callee once more.
-    used, nowhere, seeded = 0, int(np.int64(-1)), int(np.int64(1))
+    # As a plain literal, it would make Numba compile its callee once more.
+    used, seeded = 0, int(np.int64(1))
     for attempt in range(len(streams)):
         state, line = streams[attempt : attempt + 1], points[used:]
         lengths[attempt] = 0
@@ -294,7 +331,7 @@ def track_batch(
         x, y, z = np.float64(line[0, 0]), np.float64(line[0, 1]), np.float64(line[0, 2])
         if not _locate(field, x, y, z, near) or _tissue(terrain, x, y, z) not in (WHITE, LESION):
             continue
-        heading = near.headings[0] = _weigh(field, rules, nowhere, near, state)
+        heading = near.headings[0] = _first_heading(field, rules, near, state)
         count = _finish(field, terrain, rules, line, seeded, near, state) if heading >= 0 else 0
         if not count:
             continue

@@ -38,7 +38,7 @@ class Recipe:
     So the side grows through `sides`, each for an equal part of the steps.
     """
 
-    steps: int = 6600
+    steps: int = 6000
     seed: int = 0
     batch: int = 4
     rate: float = 3e-3

@@ -12,12 +12,12 @@ from shdprep.sphere.harmonics import ROOT_4PI, degrees
 from shdprep.training.losses import sampling_matrix
 
 EARLIER_STAGES = 0.2
-SIGNAL_WEIGHT = 7.0
+SIGNAL_WEIGHT = 5.0
 # A detailed brain can never be recovered well, so its errors would outweigh the tubes'.
 BRAIN_WEIGHT = 0.65
 # There, a lobe that is missed costs more than one too many. Else no doubtful fibre is shown.
 MISSED_WEIGHT = 1.3
-REPEAT_WEIGHT, BIAS_WEIGHT = 1.5, 1.0
+DENSITY_REPEAT_WEIGHT, SHAPE_REPEAT_WEIGHT, BIAS_WEIGHT = 2.0, 0.6, 0.45
 
 
 def supervised_loss(stages: list[Tensor], example: Example) -> Tensor:
@@ -33,9 +33,12 @@ def supervised_loss(stages: list[Tensor], example: Example) -> Tensor:
 
 
 def repeat_loss(first: Tensor, second: Tensor) -> Tensor:
-    """Two scans of one brain should give one density. As a ratio, so that less is no safer."""
+    """Two scans of one brain should give one answer. Both terms are ratios, so less is no safer."""
     one, other = (ROOT_4PI * tissues[:, 0] for tissues in (first, second))
-    return REPEAT_WEIGHT * ((one - other).abs() / (one + other + 0.2)).mean()
+    density = ((one - other).abs() / (one + other + 0.2)).mean()
+    unlike = 1 - torch.cosine_similarity(first[:, 1:-2], second[:, 1:-2])
+    shape = (unlike * (one + other).detach() / 2).mean()
+    return DENSITY_REPEAT_WEIGHT * density + SHAPE_REPEAT_WEIGHT * shape
 
 
 def _density_bias(tissues: Tensor, truth: Tensor) -> Tensor:

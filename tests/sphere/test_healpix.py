@@ -1,7 +1,9 @@
+import healpy
 import numpy as np
 import pytest
 
 from shdprep.sphere import healpix
+from shdprep.sphere.healpix import sphere_vertices
 from tests.support import angles
 
 
@@ -27,3 +29,9 @@ def test_children_lie_around_their_parent():
     pairs = healpix.hemisphere_vertices(4)[parent], healpix.hemisphere_vertices(8)[child]
     assert sorted(child) == list(range(384))
     assert angles(*pairs).max() < 8
+
+
+@pytest.mark.parametrize("nside", [1, 2, 4, 8, 16])
+def test_the_vertices_are_healpys(nside):
+    theirs = healpy.pix2vec(nside, np.arange(12 * nside**2), nest=True)
+    np.testing.assert_allclose(sphere_vertices(nside), np.transpose(theirs), atol=1e-14)
