@@ -5,11 +5,15 @@ import importlib
 import tempfile
 from pathlib import Path
 
-from benchmarks.bench import Bench
+from benchmarks.bench import Bench, MissingInput
+from shdprep.cli.arguments import absolute_path
 
 SECTIONS = (
     "accuracy",
     "speed",
+    "stability",
+    "tracks",
+    "connectomes",
     "robustness",
     "scaling",
     "cluster",
@@ -25,9 +29,9 @@ def main() -> None:
     parser.add_argument(
         "sections", nargs="*", help=f"of {', '.join(SECTIONS)}; by default the first two"
     )
-    parser.add_argument(
-        "--shared", type=Path, default=Path("../shared"), help="data/ and yardstick/"
-    )
+    parser.add_argument("--scans", type=absolute_path, help="the folder of real scans")
+    parser.add_argument("--peer-python", type=absolute_path, help="one with cs-dmri and cuslines")
+    parser.add_argument("--earlier", type=absolute_path, help="a checkout to time beside this one")
     parser.add_argument(
         "--scratch", type=Path, help="keeps phantoms and untimed results between runs"
     )
@@ -41,12 +45,14 @@ def main() -> None:
     if unknown := set(sections) - set(SECTIONS):
         parser.error(f"no such section: {', '.join(sorted(unknown))}")
     with tempfile.TemporaryDirectory() as temporary:
-        folders = {"scratch": options["scratch"] or Path(temporary), "shared": options["shared"]}
-        bench = Bench(**options | {name: folder.resolve() for name, folder in folders.items()})
+        bench = Bench(**options | {"scratch": (options["scratch"] or Path(temporary)).resolve()})
         bench.scratch.mkdir(parents=True, exist_ok=True)
         for section in sections:
             print(f"\n## {section}\n", flush=True)
-            importlib.import_module(f"benchmarks.{section}").run(bench)
+            try:
+                importlib.import_module(f"benchmarks.{section}").run(bench)
+            except MissingInput as missing:
+                print(f"Not measured: needs {missing}.")
 
 
 if __name__ == "__main__":

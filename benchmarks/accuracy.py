@@ -1,95 +1,97 @@
-"""shdprep beside MRtrix3, judged by the yardstick's scorers."""
+"""The fODF beside the peers', on phantoms and on real heads."""
 
 from collections.abc import Iterator
 from pathlib import Path
 
+import nibabel as nib
 import numpy as np
+from scipy import ndimage
 
-from benchmarks.bench import FODF, Bench, call, find, print_table, scan_in, shdprep
+from benchmarks import variants
+from benchmarks.bench import FODF, Bench, find, print_parts, scan_in
 from benchmarks.peer import csd_in_part
 from benchmarks.picture import draw_comparison, windows_mask
+from benchmarks.scorers.score import load
 from shdprep.datasets.images import Image, read_mask, read_voxels
 
-Row = tuple[str, str, str]
+Rows = Iterator[list[object]]
+BLURS = (0.5, 0.6, 0.7, 0.8)  # voxels
 
 
 def run(bench: Bench) -> None:
-    rows = (row for part in (_phantoms, _siemens, _philips) for row in part(bench))
-    print_table(["measure", "MRtrix3", "shdprep"], rows)
+    print_parts(["phantom", "F1", "angle", "density: slope", "R²"], bench, _phantoms)
+    header = ["Sherbrooke", "unexplained", "crossings", "between halves: acc", "scatter"]
+    print_parts(header, bench, _sherbrooke)
+    print_parts(["Philips", "angle", "invented", "in_water"], bench, _philips)
 
 
-def _row(title: str, scores: list[dict[str, float]], *names: str) -> Row:
-    peer, ours = ("; ".join(f"{score[name]:g}" for name in names) for score in scores)
-    return f"{title}: {'; '.join(names)}", peer, ours
+def _phantoms(bench: Bench) -> Rows:
+    def row(name: str, phantom: Path, fodf: Path) -> list[object]:
+        score = bench.score("score", phantom, fodf)
+        mask = read_mask(phantom / "sourcedata" / "mask.nii.gz", Image(fodf).grid)
+        true = read_voxels(phantom / "sourcedata" / "fractions.nii.gz", mask)[:, 0]
+        found = np.sqrt(4 * np.pi) * read_voxels(fodf, mask)[:, 0]
+        fit = np.polyfit(true, found, 1)[0], np.corrcoef(true, found)[0, 1] ** 2
+        return [name, score["f1"], score["angle"], *fit]
 
-
-def _phantoms(bench: Bench) -> Iterator[Row]:
-    for protocol in ("low", "high"):
+    for protocol in ("high", "low"):
         phantom = bench.phantom(protocol)
-        mask, out = phantom / "sourcedata" / "mask.nii.gz", bench.scratch / f"{phantom.name}-shd"
-        shdprep(phantom, out, *([] if protocol == "low" else ["--streamlines", 0]))
-        fodfs = [bench.csd(phantom, mask), find(out, FODF)]
-        yield _row(
-            f"`{protocol}`", [bench.yardstick("score.py", phantom, f) for f in fodfs], "f1", "angle"
-        )
-        yield _row(
-            f"`{protocol}`, WM against density",
-            [_density(phantom, f) for f in fodfs],
-            "slope",
-            "R²",
-        )
-        if protocol == "low":
-            tracks = fodfs[0].with_name("tracks.tck")
-            if not tracks.exists():
-                call(
-                    "tckgen",
-                    fodfs[0],
-                    tracks,
-                    "-seed_image",
-                    mask,
-                    "-select",
-                    int(1e5 * bench.peer_share),
-                )
-            scores = [
-                bench.yardstick("score.py", phantom, path) for path in (tracks, find(out, "*.tck"))
-            ]
-            yield _row("`low`, default tractogram", scores, "valid", "bundles_found", "bundles")
+        mask = phantom / "sourcedata" / "mask.nii.gz"
+        yield row(f"`{protocol}`: shdprep", phantom, find(bench.ours(phantom), FODF))
+        yield row(f"`{protocol}`: CSD", phantom, bench.csd(phantom, mask))
+    yield row("`low`: SS3T-CSD", phantom, bench.ss3t(phantom, mask))
 
 
-def _density(phantom: Path, fodf: Path) -> dict[str, float]:
-    mask = read_mask(phantom / "sourcedata" / "mask.nii.gz", Image(fodf).grid)
-    true = read_voxels(phantom / "sourcedata" / "fractions.nii.gz", mask)[:, 0]
-    found = np.sqrt(4 * np.pi) * read_voxels(fodf, mask)[:, 0]
-    return {
-        "slope": round(np.polyfit(true, found, 1)[0], 3),
-        "R²": round(np.corrcoef(true, found)[0, 1] ** 2, 3),
-    }
-
-
-def _siemens(bench: Bench) -> Iterator[Row]:
-    split, out = bench.siemens(), bench.scratch / "siemens-shd"
-    mask, image = split / "mask.nii.gz", scan_in(split / "bids").image
-    shdprep(split / "bids", out, "--streamlines", 0)
-    fodfs = [bench.csd(split / "bids", mask), find(out, FODF)]
-    scores = [bench.yardstick("agreement.py", split / "reference", mask, fodf) for fodf in fodfs]
-    yield _row("Siemens", scores, "unexplained")
-    yield _row("Siemens", scores, "acc", "f1")
-    yield _row(
-        "Siemens",
-        [bench.yardstick("sanity.py", image, mask, f) for f in fodfs],
-        "angle",
-        "invented",
+def _sherbrooke(bench: Bench) -> Rows:
+    raw, mask = variants.halves(bench), variants.scored_slab(bench)
+    clean, reference = (
+        [variants.denoised(bench, half) for half in raw],
+        bench.csd(raw[1], mask).parent,
     )
+    whole = scan_in(bench.real("sherbrooke")).image
+
+    def agreement(fodf: Path) -> dict[str, float]:
+        return bench.score("agreement", reference, mask, fodf)
+
+    def row(name: str, fodfs: list[Path]) -> list[object]:
+        own, repeat = agreement(fodfs[0]), bench.score("stability", "compare", whole, mask, *fodfs)
+        return [name, own["unexplained"], own["crossing"], repeat["acc"], repeat["scatter"]]
+
+    def with_best_blur(name: str, fodfs: list[Path]) -> list[object]:
+        """The width is chosen on the scored directions, which favours the peer."""
+        width = min(BLURS, key=lambda w: agreement(_blurred(fodfs[0], mask, w))["unexplained"])
+        return row(f"{name}, blurred by {width} voxels", [_blurred(f, mask, width) for f in fodfs])
+
+    yield row("shdprep", [find(bench.ours(half), FODF) for half in raw])
+    yield row("shdprep after `dwidenoise`", [find(bench.ours(half), FODF) for half in clean])
+    yield row("CSD", csd := [bench.csd(half, mask) for half in raw])
+    yield row("CSD after `dwidenoise`", [bench.csd(half, mask) for half in clean])
+    yield with_best_blur("CSD", csd)
+    yield row("SS3T-CSD", ss3t := [bench.ss3t(half, mask) for half in raw])
+    yield with_best_blur("SS3T-CSD", ss3t)
 
 
-def _philips(bench: Bench) -> Iterator[Row]:
-    bids, out = bench.shared / "data" / "philips", bench.scratch / "philips-shd"
-    scan, mask = scan_in(bids), bench.philips_mask()
-    shdprep(bids, out)
+def _blurred(fodf: Path, mask: Path, width: float) -> Path:
+    path = fodf.with_name(f"blurred-{width}.nii")
+    if not path.exists():
+        inside = (load(mask) > 0)[..., None].astype("f4")
+        total, weight = (
+            ndimage.gaussian_filter(x, width, axes=(0, 1, 2)) for x in (load(fodf), inside)
+        )
+        affine = nib.as_closest_canonical(nib.load(fodf)).affine
+        nib.save(nib.Nifti1Image(inside * total / np.maximum(weight, 1e-6), affine), path)
+    return path
+
+
+def _philips(bench: Bench) -> Rows:
+    bids = bench.real("philips")
+    scan, mask = scan_in(bids), bench.mask(bids)
     shown = windows_mask(Image(scan.image).grid.shape)
-    fodfs = [csd_in_part(bench, scan, mask, shown), find(out, FODF)]
-    scores = [bench.yardstick("sanity.py", scan.image, mask, fodf) for fodf in fodfs]
-    yield _row("Philips", scores, "invented", "in_water", "angle")
-    draw_comparison(
-        dict(zip(("MRtrix3 CSD", "shdprep"), fodfs, strict=True)), bench.scratch / "glyphs.png"
-    )
+    fodfs = {
+        "MRtrix3 CSD": csd_in_part(bench, scan, mask, shown),
+        "shdprep": find(bench.ours(bids), FODF),
+    }
+    for name, fodf in fodfs.items():
+        score = bench.score("sanity", scan.image, mask, fodf)
+        yield [name, score["angle"], score["invented"], score["in_water"]]
+    draw_comparison(fodfs, bench.scratch / "glyphs.png")

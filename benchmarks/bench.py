@@ -1,17 +1,16 @@
 """What the benchmarks share: the inputs, the scorers, and running and measuring commands."""
 
-import importlib
+import hashlib
 import json
 import re
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from types import ModuleType
 
 import numpy as np
 import psutil
@@ -20,25 +19,45 @@ from shdprep.arrays import FloatArray
 from shdprep.datasets.scans import Scan
 
 FODF = "*_param-wm_dwimap.nii.gz"
+NORMALISED = "*_param-wm_desc-normalised_dwimap.nii.gz"
+SCORERS = Path(__file__).with_name("scorers")
+
+
+class MissingInput(Exception):
+    """A real scan or a peer that a table needs, and that was not given."""
 
 
 @dataclass(frozen=True)
 class Bench:
-    shared: Path
+    scans: Path | None
     scratch: Path
     seed: int
     peer_share: float
     steps: int
+    peer_python: Path | None
+    earlier: Path | None
 
-    def module(self, name: str) -> ModuleType:
-        sys.path.append(str(self.shared / "yardstick"))
-        return importlib.import_module(name)
+    def real(self, name: str) -> Path:
+        if not self.scans or not (self.scans / name).is_dir():
+            raise MissingInput(f"the folder {name} in --scans")
+        return self.scans / name
 
-    def yardstick(self, script: str, *arguments: object) -> dict[str, float]:
-        path = self.shared / "yardstick" / script
-        interpreter = sys.executable if script.endswith(".py") else "sh"
-        output = call(interpreter, path, *arguments)
+    def scorer(self, name: str, *arguments: object) -> dict[str, float]:
+        output = call(sys.executable, "-m", f"benchmarks.scorers.{name}", *arguments)
         return json.loads(output) if output.startswith("{") else {}
+
+    def score(self, name: str, *arguments: object) -> dict[str, float]:
+        """A scorer's figures, which are kept for as long as its files do not change."""
+        stamps = [
+            each.stat().st_mtime_ns
+            for each in arguments
+            if isinstance(each, Path) and each.is_file()
+        ]
+        key = hashlib.sha256(repr([name, arguments, stamps]).encode()).hexdigest()[:16]
+        path = self.scratch / f"{name}-{key}.json"
+        if not path.exists():
+            path.write_text(json.dumps(self.scorer(name, *arguments)))
+        return json.loads(path.read_text())
 
     def kept(self, name: str, compute: Callable[[], FloatArray]) -> FloatArray:
         """A slow result, which a later run with the same scratch folder reuses."""
@@ -47,31 +66,48 @@ class Bench:
             np.save(path, compute())
         return np.load(path)
 
-    def phantom(self, protocol: str) -> Path:
-        root = self.scratch / f"{protocol}-{self.seed}"
-        if not (root / "dataset_description.json").exists():
-            self.yardstick("phantom.py", root, "--protocol", protocol, "--seed", self.seed)
-        return root
-
-    def siemens(self) -> Path:
-        root = self.scratch / "siemens"
-        if not (root / "reference" / "csf.nii").exists():
-            self.yardstick("split_siemens.sh", root)
-        return root
-
-    def philips_mask(self) -> Path:
-        mask, scan = self.scratch / "philips-mask.nii.gz", scan_in(self.shared / "data" / "philips")
-        if not mask.exists():
-            call("dwi2mask", scan.image, mask, *fsl_table(scan))
-        return mask
-
-    def csd(self, bids: Path, mask: Path) -> Path:
-        """MRtrix3's fODF."""
-        folder = self.scratch / f"{bids.name}-csd"
+    def made(self, name: str, make: Callable[[Path], object]) -> Path:
+        """Likewise a folder, which `make` fills."""
+        folder = self.scratch / name
         if not (folder / "done").exists():
-            self.yardstick("mrtrix_baseline.sh", scan_in(bids).image, mask, folder)
+            folder.mkdir(exist_ok=True)
+            make(folder)
             (folder / "done").touch()
-        return folder / "wm.nii"
+        return folder
+
+    def phantom(self, protocol: str, *, snr: float = 30, seed: int | None = None) -> Path:
+        options = ["--protocol", protocol, "--snr", snr, "--seed", seed or self.seed]
+        name = f"{protocol}-{snr:g}-{seed or self.seed}"
+        return self.made(name, lambda root: self.scorer("phantom", root, *options))
+
+    def ours(self, bids: Path, *options: object, streamlines: int = 0, label: str = "shd") -> Path:
+        """The output folder. shdprep itself knows what need not be done again."""
+        out = self.scratch / f"{bids.name}-{label}"
+        shdprep(bids, out, "--skip-bids-validation", "--streamlines", streamlines, *options)
+        return out
+
+    def mask(self, bids: Path) -> Path:
+        """MRtrix3's."""
+        scan = scan_in(bids)
+
+        def make(folder: Path) -> None:
+            call("dwi2mask", scan.image, folder / "mask.nii.gz", *fsl_table(scan))
+
+        return self.made(f"{bids.name}-mask", make) / "mask.nii.gz"
+
+    def csd(self, bids: Path, mask: Path, label: str = "csd") -> Path:
+        """MRtrix3's fODF."""
+        command = ["sh", SCORERS / "mrtrix_baseline.sh", scan_in(bids).image, mask]
+        return self.made(f"{bids.name}-{label}", lambda folder: call(*command, folder)) / "wm.nii"
+
+    def ss3t(self, bids: Path, mask: Path) -> Path:
+        command = [self.peers(), SCORERS / "ss3t_baseline.py", scan_in(bids).image, mask]
+        return self.made(f"{bids.name}-ss3t", lambda folder: call(*command, folder)) / "wm.nii"
+
+    def peers(self) -> Path:
+        if not self.peer_python:
+            raise MissingInput("--peer-python")
+        return self.peer_python
 
 
 @dataclass(frozen=True)
@@ -91,11 +127,11 @@ def call(*command: object) -> str:
     return result.stdout
 
 
-def measure(*command: object) -> Measured:
+def measure(*command: object, folder: Path | None = None) -> Measured:
     """The wall time, and the peak of the resident memory summed over all the processes."""
     with tempfile.TemporaryFile("w+") as log:
         started, peak = time.perf_counter(), 0
-        process = psutil.Popen(list(map(str, command)), stdout=log, stderr=log)
+        process = psutil.Popen(list(map(str, command)), stdout=log, stderr=log, cwd=folder)
         while process.poll() is None:
             with suppress(psutil.Error):
                 family = [process, *process.children(recursive=True)]
@@ -124,6 +160,21 @@ def fsl_table(scan: Scan) -> list[object]:
 
 def find(root: Path, pattern: str) -> Path:
     return next(root.rglob(pattern))
+
+
+def print_parts(
+    header: Sequence[str], bench: Bench, *parts: Callable[[Bench], Iterable[Sequence[object]]]
+) -> None:
+    """One table from several parts. A part whose input is missing says so, and the rest run."""
+
+    def rows() -> Iterator[Sequence[object]]:
+        for part in parts:
+            try:
+                yield from part(bench)
+            except MissingInput as missing:
+                yield [f"not measured: needs {missing}"]
+
+    print_table(header, rows())
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -1,4 +1,4 @@
-"""The paper's comparison, on the yardstick's phantoms.
+"""The paper's comparison, on the phantoms.
 
 RUMBA is slow, so it runs on a central slab. Its rows are scored there, with others beside them.
 """

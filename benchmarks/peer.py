@@ -4,11 +4,17 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.bench import Bench, call, fsl_table
-from shdprep.arrays import BoolArray
+from benchmarks.bench import Bench, call, fsl_table, scan_in
+from benchmarks.scorers.sanity import TENSOR
+from shdprep.arrays import BoolArray, FloatArray
 from shdprep.datasets.images import Grid, Image, read_mask, read_voxels
 from shdprep.datasets.scans import Scan
 from shdprep.derivatives.images import write_image
+from shdprep.derivatives.raw import write_raw_scan
+from shdprep.derivatives.responses import write_responses
+from shdprep.dmri.grid import unmask
+from shdprep.dmri.responses import TISSUES
+from shdprep.nn.inputs import TrainingScan
 
 
 def save_mask(path: Path, mask: BoolArray, grid: Grid) -> Path:
@@ -35,7 +41,7 @@ def csd_in_part(bench: Bench, scan: Scan, mask: Path, also: BoolArray) -> Path:
     if (folder / "done").exists():
         return folder / "wm.nii"
     folder.mkdir(exist_ok=True)
-    call("sh", "-ec", bench.module("sanity").TENSOR, "sh", scan.image, mask, folder)
+    call("sh", "-ec", TENSOR, "sh", scan.image, mask, folder)
     core, part = read_mask(folder / "core.nii", grid), also.copy()
     anisotropy, diffusivity = (read_voxels(folder / f"{n}.nii", core)[:, 0] for n in ("fa", "md"))
     for values in (anisotropy, diffusivity):
@@ -44,3 +50,12 @@ def csd_in_part(bench: Bench, scan: Scan, mask: Path, also: BoolArray) -> Path:
     call(*csd_command(scan, save_mask(folder / "part.nii.gz", part, grid), folder))
     (folder / "done").touch()
     return folder / "wm.nii"
+
+
+def csd_of(bench: Bench, scan: TrainingScan, scored: BoolArray) -> FloatArray:
+    folder = bench.scratch / "arrays"
+    write_raw_scan(folder, "sub-01", unmask(scan.signal, scan.mask), np.eye(4), scan.table)
+    write_responses({tissue: folder / f"{tissue}.txt" for tissue in TISSUES}, scan.responses)
+    mask = save_mask(folder / "mask.nii.gz", scored, Grid(scored.shape, np.eye(4)))
+    call(*csd_command(scan_in(folder), mask, folder, len(scan.table.counts) - 1))
+    return read_voxels(folder / "wm.nii", scored)

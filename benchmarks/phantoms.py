@@ -1,4 +1,4 @@
-"""A yardstick phantom in memory, with its truth, and the scores of peaks and of tracks."""
+"""A phantom in memory, with its truth, and the scores of peaks and of tracks."""
 
 from dataclasses import dataclass
 from functools import cache
@@ -8,6 +8,8 @@ from nibabel.affines import apply_affine
 from scipy import ndimage
 
 from benchmarks.bench import Bench, scan_in
+from benchmarks.scorers import phantom
+from benchmarks.scorers.score import compare_peaks
 from benchmarks.scoring import normalised_scan, precision_recall_area
 from shdprep.arrays import BoolArray, FloatArray, IntArray
 from shdprep.datasets.images import read_voxels
@@ -34,7 +36,7 @@ class Truth:
     def peak_scores(self, fodf: FloatArray, within: BoolArray | bool = True) -> dict[str, float]:
         rows = self.counted & within
         true, found = self.peaks[rows], find_peaks(fodf[rows], count=6)
-        scores = self.bench.module("score").compare_peaks(true, found)
+        scores = compare_peaks(true, found)
         return {"pr_auc": precision_recall_area(true, found)} | {
             k: float(v) for k, v in scores.items()
         }
@@ -79,8 +81,8 @@ def load_truth(bench: Bench, protocol: str) -> Truth:
 
 @cache
 def _true_bundles(bench: Bench) -> tuple[BoolArray, IntArray]:
-    """Each bundle's voxels, and the end labels grown by two voxels as the yardstick grows them."""
-    phantom, rng, masks = bench.module("phantom"), np.random.default_rng(bench.seed), []
+    """Each bundle's voxels, and the end labels grown by two voxels as the scorer grows them."""
+    rng, masks = np.random.default_rng(bench.seed), []
 
     def noted(bundle: tuple[FloatArray, FloatArray]) -> tuple[FloatArray, FloatArray]:
         masks.append(np.zeros((40,) * 3, bool))

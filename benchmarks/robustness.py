@@ -9,20 +9,15 @@ from itertools import groupby
 
 import numpy as np
 
-from benchmarks.bench import Bench, call, print_table, scan_in
-from benchmarks.peer import csd_command, save_mask
+from benchmarks.bench import Bench, print_table
+from benchmarks.peer import csd_of
+from benchmarks.scorers import phantom
+from benchmarks.scorers.score import compare_peaks
 from benchmarks.scoring import normalised_scan
-from shdprep.arrays import BoolArray, FloatArray
 from shdprep.data import SHIPPED_MODEL
-from shdprep.datasets.images import Grid, read_voxels
 from shdprep.datasets.text import read_numbers
-from shdprep.derivatives.raw import write_raw_scan
-from shdprep.derivatives.responses import write_responses
 from shdprep.dmri.gradients import GradientTable, conform_table
-from shdprep.dmri.grid import unmask
 from shdprep.dmri.peaks import find_peaks
-from shdprep.dmri.responses import TISSUES
-from shdprep.nn.inputs import TrainingScan
 from shdprep.nn.modelfile import load_model
 from shdprep.simulation.acquisition import even_table
 
@@ -46,12 +41,12 @@ def run(bench: Bench) -> None:
 
 def _cases(bench: Bench) -> Iterator[Case]:
     yield Case("30 directions, b=1000, SNR 30, 2 mm")
-    yield from (Case(f"{n} directions", even_table([1000], n)) for n in (12, 20, 64, 270))
-    yield from (Case(f"b={b}", even_table([b], 30)) for b in (700, 2000, 3000))
+    yield from (Case(f"{n} directions", even_table([1000], n)) for n in (6, 12, 20, 64, 270))
+    yield from (Case(f"b={b}", even_table([b], 30)) for b in (700, 2000, 3000, 10_000))
     yield from (Case(f"SNR {snr}", snr=snr) for snr in (8, 15, 50, 100))
     yield Case("12 directions, b=3000, SNR 8", even_table([3000], 12), 8)
     yield Case("270 directions, b=3000, SNR 100", even_table([3000], 270), 100)
-    for path in sorted((bench.shared / "data" / "gradient_tables").glob("*.bval")):
+    for path in sorted(bench.scans.glob("gradient_tables/*.bval")) if bench.scans else ():
         if "dsi" not in path.stem.lower():
             vectors = read_numbers(path.with_suffix(".bvec"))
             vectors = vectors.T if len(vectors) == 3 else vectors
@@ -62,7 +57,7 @@ def _cases(bench: Bench) -> Iterator[Case]:
 
 def _score_group(bench: Bench, cases: list[Case]) -> Iterator[list[object]]:
     """Cases with one voxel size share an anatomy, which is simulated once for all their volumes."""
-    phantom, model = bench.module("phantom"), load_model(SHIPPED_MODEL)
+    model = load_model(SHIPPED_MODEL)
     rng, zoom = np.random.default_rng(bench.seed), 2 / np.array(cases[0].voxel_mm)
     bundles = (
         ((strands - ANATOMY_SIDE / 2) * zoom + SIDE / 2, area * zoom.prod() ** (2 / 3))
@@ -85,19 +80,10 @@ def _score_group(bench: Bench, cases: list[Case]) -> Iterator[list[object]]:
         )
         ours = model.predict(scan.network_input())[scored, :-2]
         scores = [
-            bench.module("score").compare_peaks(peaks[scored], find_peaks(fodf, count=6))
-            for fodf in (_csd(bench, scan, scored.reshape(scan.mask.shape)), ours)
+            compare_peaks(peaks[scored], find_peaks(fodf, count=6))
+            for fodf in (csd_of(bench, scan, scored.reshape(scan.mask.shape)), ours)
         ]
         yield [
             case.name,
             *(text for s in scores for text in (f"{s['f1']:.3f}", f"{s['angle']:.1f}°")),
         ]
-
-
-def _csd(bench: Bench, scan: TrainingScan, scored: BoolArray) -> FloatArray:
-    folder = bench.scratch / "robustness"
-    write_raw_scan(folder, "sub-01", unmask(scan.signal, scan.mask), np.eye(4), scan.table)
-    write_responses({tissue: folder / f"{tissue}.txt" for tissue in TISSUES}, scan.responses)
-    mask = save_mask(folder / "mask.nii.gz", scored, Grid(scored.shape, np.eye(4)))
-    call(*csd_command(scan_in(folder), mask, folder, len(scan.table.counts) - 1))
-    return read_voxels(folder / "wm.nii", scored)

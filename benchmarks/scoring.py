@@ -37,7 +37,7 @@ def from_scratch(
 
 
 def precision_recall_area(true: FloatArray, found: FloatArray) -> float:
-    """Over the yardstick's 19 thresholds and by its matching. Peaks are (voxels, count, 3)."""
+    """Over the scorer's 19 thresholds and by its matching. Peaks are (voxels, count, 3)."""
     real, size = true.any(2), np.linalg.norm(found, axis=2)
     lengths = np.linalg.norm(true, axis=2)[:, :, None] * size[:, None]
     cosines = np.abs(true @ found.swapaxes(1, 2)) / np.maximum(lengths, 1e-12)

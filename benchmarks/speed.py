@@ -1,107 +1,197 @@
-"""Time and memory on the Philips scan, beside MRtrix3 and DIPY's tracker. Run nothing else."""
+"""Time and memory beside the peers, and beside an earlier checkout. Run nothing else meanwhile.
+
+Every shdprep run follows one on a small scan, so that its kernels are already compiled.
+"""
 
 import json
 import shutil
-import time
+import sys
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
-import nibabel as nib
 import numpy as np
 
 from benchmarks.bench import (
-    FODF,
+    NORMALISED,
+    SCORERS,
     Bench,
+    Measured,
     call,
     find,
     fsl_table,
     measure,
-    print_table,
+    print_parts,
     scan_in,
-    shdprep,
 )
+from benchmarks.connectomes import atlas_of
 from benchmarks.peer import csd_command, response_command, save_mask
 from shdprep.datasets.images import Image, read_mask
-from shdprep.execution.limits import available_cores
-from shdprep.sphere.harmonics import harmonics
 
-STREAMLINES = 100_000
+Rows = Iterator[list[object]]
+STREAMLINES, CONNECTOME_STREAMLINES = 100_000, 1_000_000
+HERE = Path(__file__).parents[1]
+
+
+@dataclass(frozen=True)
+class Run:
+    out: Path
+    job: Measured
+
+    @property
+    def metres(self) -> float:
+        quality = json.loads(find(self.out, "*_quality.json").read_text())
+        return quality["Streamlines"] * quality["StreamlineLengths"]["mean"] / 1000
+
+
+@dataclass(frozen=True)
+class Chain:
+    """MRtrix3's seconds for each step, and `tckgen`'s metres a second."""
+
+    preparing: float
+    csd: float
+    each_streamline: float
+    tracking_rate: float
 
 
 def run(bench: Bench) -> None:
-    bids, folder = bench.shared / "data" / "philips", bench.scratch / "speed"
-    shutil.rmtree(folder, ignore_errors=True)
-    folder.mkdir()
-    scan, mask, out = scan_in(bids), folder / "mask.nii.gz", folder / "out"
-    ours = shdprep(bids, out)
-    quality = json.loads(find(out, "*_quality.json").read_text())
-    precision = json.loads(find(out, "*_param-wm_dwimap.json").read_text())["Model"]["Precision"]
-    our_rate = (
-        STREAMLINES * quality["StreamlineLengths"]["mean"] / ours.step_seconds("tractography")
+    parts = (_deconvolution, _whole_run, _tracking, _connectome)
+    print_parts(["measure", "peer", "its figure", "shdprep", "ratio"], bench, *parts)
+
+
+@cache
+def timed(bench: Bench, bids: Path, *options: object, checkout: Path = HERE) -> Run:
+    out = bench.scratch / f"timed-{bids.name}-{checkout.name}-{abs(hash(options))}"
+    small, command = bench.scratch / "small", [sys.executable, "-m", "shdprep"]
+    call(sys.executable, "-m", "shdprep.cli.simulate", small, "--size", 16)
+    if checkout == HERE:
+        shutil.rmtree(bench.scratch / "small-out", ignore_errors=True)
+        labels = ["--parcellation", small / "derivatives/parcellation", "--streamlines", 100]
+        call(*command, small, bench.scratch / "small-out", "participant", *labels)
+    shutil.rmtree(out, ignore_errors=True)
+    return Run(out, measure(*command, bids, out, "participant", *options, folder=checkout))
+
+
+def _row(title: str, peer: str, theirs: float, ours: float, *, rate: bool = False) -> list[object]:
+    ratio = ours / theirs if rate else theirs / ours
+    return [title, peer, f"{theirs:.4g}", f"{ours:.4g}", f"{ratio:.1f}×"]
+
+
+def _deconvolution(bench: Bench) -> Rows:
+    bids, title = bench.real("philips"), "Philips: deconvolution, s"
+    ours = timed(bench, bids).job.step_seconds("deconvolution")
+    if bench.earlier:
+        earlier = timed(bench, bids, checkout=bench.earlier).job.step_seconds("deconvolution")
+        yield _row(title, "the earlier checkout", earlier, ours)
+    yield _row(title, "`dwi2fod msmt_csd`", _chain(bench, bids).csd, ours)
+    scan, folder = scan_in(bids), bench.scratch / "chain-philips"
+    (folder / "shell.txt").write_text(" ".join(map(str, np.loadtxt(folder / "wm.txt")[-1, :5])))
+    files = folder / "shell.txt", folder / "one.nii"
+    one = measure("dwi2fod", "csd", scan.image, *files, "-mask", bench.mask(bids), *fsl_table(scan))
+    yield _row(title, "`dwi2fod csd`, one tissue", one.seconds, ours)
+    # A slab, as its responses need voxels that lie together.
+    grid = Image(scan.image).grid
+    inside, slab = read_mask(bench.mask(bids), grid), np.zeros(grid.shape, bool)
+    slab[..., 28:37] = inside[..., 28:37]
+    part = save_mask(folder / "slab.nii.gz", slab, grid)
+    seconds = float(
+        call(
+            bench.peers(), SCORERS / "ss3t_baseline.py", scan.image, part, folder / "ss3t"
+        ).split()[-1]
+    )
+    yield _row(title, "SS3T-CSD", seconds * inside.sum() / slab.sum(), ours)
+
+
+def _whole_run(bench: Bench) -> Rows:
+    bids, title = bench.real("philips"), "Philips: the whole run, s"
+    ours, chain = timed(bench, bids), _chain(bench, bids)
+    if bench.earlier:
+        earlier = timed(bench, bids, checkout=bench.earlier)
+        yield _row(title, "the earlier checkout", earlier.job.seconds, ours.job.seconds)
+        sizes = (
+            sum(p.stat().st_size for p in r.out.rglob("*-wm_*dwimap.nii.gz")) / 1e6
+            for r in (earlier, ours)
+        )
+        yield _row("its fODFs, MB", "the earlier checkout", *sizes)
+    whole = chain.preparing + chain.csd + STREAMLINES * chain.each_streamline
+    yield _row(title, "MRtrix3's chain", whole, ours.job.seconds)
+    yield [
+        "of which the tensor, s; peak memory, GB",
+        "",
+        "",
+        f"{ours.job.step_seconds('tensor')}; {ours.job.peak_gb:.2f}",
+        "",
+    ]
+
+
+def _tracking(bench: Bench) -> Rows:
+    """From the difference between two counts, so that neither compiling nor set-up is in it."""
+    bids, title = bench.real("sherbrooke"), "Sherbrooke: tracking, m/s"
+
+    def rate(checkout: Path, most: int) -> float:
+        few, many = (
+            timed(bench, bids, "--streamlines", n, checkout=checkout) for n in (2000, most)
+        )
+        seconds = many.job.step_seconds("tractography") - few.job.step_seconds("tractography")
+        return (many.metres - few.metres) / seconds
+
+    ours = rate(HERE, 500_000)
+    if bench.earlier:
+        yield _row(title, "the earlier checkout", rate(bench.earlier, 200_000), ours, rate=True)
+    yield _row(title, "`tckgen`", _chain(bench, bids).tracking_rate, ours, rate=True)
+    script, fodf = SCORERS / "gpustreamlines_baseline.py", _our_fodf(bench, bids)
+    yield _row(
+        title,
+        "GPUStreamlines on the CPU",
+        float(call(bench.peers(), script, fodf).split()[-1]),
+        ours,
+        rate=True,
     )
 
+
+def _connectome(bench: Bench) -> Rows:
+    bids = bench.real("sherbrooke")
+    ours, chain = timed(bench, bids, "--atlases", atlas_of(bench)), _chain(bench, bids)
+    whole = chain.preparing + chain.csd + CONNECTOME_STREAMLINES * chain.each_streamline
+    title = "Sherbrooke: scan to weighted connectome, s"
+    yield _row(title, "MRtrix3's chain up to `tckgen`", whole, ours.job.seconds)
+    yield [
+        "of which the atlas, s; peak memory, GB",
+        "",
+        "",
+        f"{ours.job.step_seconds('atlases')}; {ours.job.peak_gb:.2f}",
+        "",
+    ]
+
+
+def _our_fodf(bench: Bench, bids: Path) -> Path:
+    return find(bench.ours(bids), NORMALISED)
+
+
+@cache
+def _chain(bench: Bench, bids: Path) -> Chain:
+    """Timed on `peer_share` of the voxels and streamlines. What is done once is counted once."""
+    scan, folder = scan_in(bids), bench.scratch / f"chain-{bids.name}"
+    folder.mkdir(exist_ok=True)
+    mask, grid = folder / "mask.nii.gz", Image(scan.image).grid
     preparing = measure("dwi2mask", scan.image, mask, *fsl_table(scan)).seconds
     preparing += measure(*response_command(scan, mask, folder)).seconds
-    csd = _time_csd(bench, bids, mask, folder)
-    fodf = folder / "wm.nii"
-    if bench.peer_share < 1:  # scattered voxels cannot be tracked on, so ours stand in
-        call("mrconvert", find(out, FODF), fodf, "-coord", 3, "0:44", "-force")
-    count, tracks = int(STREAMLINES * bench.peer_share), folder / "peer.tck"
-    tckgen = measure("tckgen", fodf, tracks, "-seed_image", mask, "-select", count).seconds
-    peer_rate = count * float(call("tckstats", tracks, "-output", "mean")) / tckgen
-    whole = preparing + csd + tckgen / bench.peer_share
-
-    network, figures = (ours.step_seconds(title) for title in ("deconvolution", "report figures"))
-    dipy_rate = _dipy_rate(fodf, mask)
-    rows = [
-        (f"deconvolution ({precision}), s", f"{csd:.0f}", network, f"{csd / network:.0f}×"),
-        ("tracking, m/s", peer_rate / 1e3, our_rate / 1e3, f"{our_rate / peer_rate:.1f}×"),
-        (
-            "DIPY's probabilistic tracker, m/s",
-            peer_rate / 1e3,
-            dipy_rate / 1e3,
-            f"{dipy_rate / peer_rate:.1f}×",
-        ),
-        ("the whole run, s", f"{whole:.0f}", ours.seconds, f"{whole / ours.seconds:.1f}×"),
-        ("of which the report, s", "", figures, f"{figures / ours.seconds:.0%} of the run"),
-        ("peak memory of all processes, GB", "", ours.peak_gb, ""),
-    ]
-    print_table(["Philips scan", "MRtrix3", "shdprep", "ratio"], rows)
-
-
-def _time_csd(bench: Bench, bids: Path, mask: Path, folder: Path) -> float:
-    """On a random share of the voxels, scaled up. Reading and writing are counted only once."""
-    scan = scan_in(bids)
-    grid = Image(scan.image).grid
     inside, odds = read_mask(mask, grid), np.random.default_rng(0).random(grid.shape)
-    fixed, part = (
-        measure(
-            *csd_command(
-                scan, save_mask(folder / "part.nii.gz", inside & (odds < share), grid), folder
-            )
-        )
-        for share in (1e-4, bench.peer_share)
+
+    def csd(share: float) -> float:
+        part = save_mask(folder / "part.nii.gz", inside & (odds < share), grid)
+        return measure(*csd_command(scan, part, folder)).seconds
+
+    fixed, part = csd(1e-4), csd(bench.peer_share)
+    fodf, tracks = folder / "wm.nii", folder / "peer.tck"
+    if bench.peer_share < 1:  # scattered voxels cannot be tracked on, so ours stand in
+        call("mrconvert", _our_fodf(bench, bids), fodf, "-coord", 3, "0:44", "-force")
+    count = int(STREAMLINES * bench.peer_share)
+    start, seconds = (
+        measure("tckgen", "-force", fodf, tracks, "-seed_image", mask, "-select", n).seconds
+        for n in (1, count)
     )
-    return fixed.seconds + (part.seconds - fixed.seconds) / bench.peer_share
-
-
-def _dipy_rate(fodf: Path, mask: Path) -> float:
-    from dipy.data import default_sphere
-    from dipy.tracking.stopping_criterion import ThresholdStoppingCriterion
-    from dipy.tracking.tracker import probabilistic_tracking
-
-    image = nib.as_closest_canonical(nib.load(fodf))
-    coefficients, sizes = image.get_fdata(), image.header.get_zooms()[:3]
-    affine, half = np.diag([*sizes, 1]), default_sphere
-    amplitudes = (coefficients @ harmonics(half.vertices, 8).T).clip(0)
-    white = np.argwhere((coefficients[..., 0] > 0.12) & read_mask(mask, Image(fodf).grid))
-    seeds = white[np.random.default_rng(0).choice(len(white), 20_000)] * np.array(sizes, float)
-    stopping = ThresholdStoppingCriterion(np.ascontiguousarray(coefficients[..., 0]), 0.04)
-    step, started = min(sizes) / 2, time.perf_counter()
-    options = {
-        "step_size": step,
-        "max_angle": 40,
-        "nbr_threads": available_cores(),
-        "random_seed": 1,
-    }
-    lines = probabilistic_tracking(seeds, stopping, affine, sf=amplitudes, sphere=half, **options)
-    return step * sum(len(line) - 1 for line in lines) / (time.perf_counter() - started)
+    each = (seconds - start) / count
+    rate = float(call("tckstats", tracks, "-output", "mean")) / 1000 / each
+    return Chain(preparing, fixed + (part - fixed) / bench.peer_share, each, rate)

@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from benchmarks.bench import FODF, Bench, find, print_table, shdprep
+from benchmarks import variants
+from benchmarks.bench import FODF, Bench, find, print_parts, shdprep
 from benchmarks.phantoms import load_truth
 from benchmarks.scoring import from_scratch
 from shdprep.data import SHIPPED_MODEL
@@ -30,7 +31,7 @@ Rows = Iterator[list[object]]
 
 def run(bench: Bench) -> None:
     parts = (against_csd, super_resolution, adaptation, fine_tuning, published_network)
-    print_table(["measure", "without", "with"], (row for part in parts for row in part(bench)))
+    print_parts(["measure", "without", "with"], bench, *parts)
 
 
 def against_csd(bench: Bench) -> Rows:
@@ -42,7 +43,7 @@ def against_csd(bench: Bench) -> Rows:
     shdprep(phantom, first, *budget, level="group")
     shdprep(phantom, second, "--streamlines", 0, "--model", find(first / "group", "*.safetensors"))
     fodfs = bench.csd(phantom, phantom / "sourcedata" / "mask.nii.gz"), find(second, FODF)
-    scores = [bench.yardstick("score.py", phantom, fodf) for fodf in fodfs]
+    scores = [bench.score("score", phantom, fodf) for fodf in fodfs]
     for name in ("f1", "angle"):
         title = f"CSD, and SHD-TV from scratch in {SCRATCH_MINUTES} min, on `low`: {name}"
         yield [title, *(score[name] for score in scores)]
@@ -61,14 +62,11 @@ def super_resolution(bench: Bench) -> Rows:
 
 
 def adaptation(bench: Bench) -> Rows:
-    split, scores = bench.siemens(), []
-    for name, options in (("shd", []), ("adapted", ["--adapt-steps", ADAPTATION_STEPS])):
-        out = bench.scratch / f"siemens-{name}"
-        shdprep(split / "bids", out, "--streamlines", 0, *options)
-        reference = split / "reference", split / "mask.nii.gz"
-        scores.append(bench.yardstick("agreement.py", *reference, find(out, FODF)))
-    for name in ("unexplained", "acc", "f1"):
-        yield [f"adaptation on the Siemens split: {name}", *(s[name] for s in scores)]
+    (given, held), mask = variants.halves(bench), variants.scored_slab(bench)
+    outs = bench.ours(given), bench.ours(given, "--adapt-steps", ADAPTATION_STEPS, label="adapted")
+    reference = bench.csd(held, mask).parent
+    scores = [bench.score("agreement", reference, mask, find(out, FODF)) for out in outs]
+    yield ["adaptation on Sherbrooke: unexplained", *(score["unexplained"] for score in scores)]
 
 
 def fine_tuning(bench: Bench) -> Rows:

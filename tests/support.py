@@ -19,7 +19,7 @@ from shdprep.simulation.phantom import simulate_head
 from shdprep.sphere.harmonics import degrees
 
 ROOT = Path(__file__).parents[1]
-SHARED = ROOT.parent / "shared"
+SCANS = Path(os.environ.get("SHDPREP_SCANS") or ROOT.parent / "shared" / "data")
 AFFINE = np.diag([2.5, 2.5, 2.5, 1])
 TABLE = even_table([1000], 30)
 TAPER = np.exp(-0.008 * degrees(12) * (degrees(12) + 1))
@@ -30,7 +30,7 @@ def needs(present, what):
     return pytest.mark.skipif(not present and not os.environ.get("CI"), reason=f"needs {what}")
 
 
-needs_shared = needs(SHARED.is_dir(), "the real scans and scorers in ../shared")
+needs_scans = needs(SCANS.is_dir(), "the real scans, in the folder that SHDPREP_SCANS names")
 needs_mrtrix = needs(shutil.which("sh2amp"), "MRtrix3")
 
 
@@ -61,7 +61,7 @@ def scan_at(image, **changes):
 
 
 def real_scan(dataset, name=""):
-    return scan_at(next((SHARED / "data" / dataset).glob(f"sub-01/dwi/*{name}_dwi.nii.gz")))
+    return scan_at(next((SCANS / dataset).glob(f"sub-01/dwi/*{name}_dwi.nii.gz")))
 
 
 def save_image(path, values, affine=AFFINE):
@@ -87,6 +87,11 @@ def shdprep(*arguments, **options):
     return subprocess.run(
         command(*arguments), capture_output=True, text=True, timeout=600, **options
     )
+
+
+def scorer(name, *arguments):
+    run = [sys.executable, "-m", f"benchmarks.scorers.{name}", *map(str, arguments)]
+    return json.loads(subprocess.run(run, check=True, capture_output=True, cwd=ROOT).stdout or "{}")
 
 
 def only(root, pattern):

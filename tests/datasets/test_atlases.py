@@ -16,7 +16,7 @@ from shdprep.datasets.region_names import read_names
 from shdprep.datasets.scans import Scan
 from shdprep.datasets.transforms import find_transform
 from shdprep.errors import BadDataError, NoInputError, UsageError
-from tests.support import SHARED, needs_shared, save_image
+from tests.support import SCANS, needs_scans, save_image
 
 MNI = from_matvec(4 * np.eye(3), [-24, -44, -4])
 MASK = np.ones((12, 12, 12), bool)
@@ -118,9 +118,9 @@ def test_both_of_qsirecons_layouts_are_read(tmp_path, image, table):
         open_atlases(["A"], {})
 
 
-@needs_shared
+@needs_scans
 def test_a_real_atlas_opens():
-    (atlas,) = open_atlases(["SchaeferTian116"], {"shared": SHARED / "data/atlas"})
+    (atlas,) = open_atlases(["SchaeferTian116"], {"shared": SCANS / "atlas"})
     assert (atlas.indices, atlas.names[0]) == (tuple(range(1, 117)), "HIP-rh")
 
 
@@ -159,10 +159,10 @@ def test_freesurfers_nodes_are_its_grey_matter(tmp_path):
     assert len(atlas.indices) == 84
 
 
-@needs_shared
+@needs_scans
 @pytest.mark.parametrize("layout", ["dsdti_nofmap", "forrest_gump", "old_release"])
 def test_qsipreps_transform_is_found_in_its_layouts(tmp_path, layout):
-    listed = (SHARED / f"data/qsiprep_layouts/{layout}.txt").read_text().split()
+    listed = (SCANS / f"qsiprep_layouts/{layout}.txt").read_text().split()
     for path in (tmp_path / name for name in listed if name.endswith(".h5")):
         path.parent.mkdir(parents=True, exist_ok=True)
         path.touch()

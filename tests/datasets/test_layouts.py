@@ -10,7 +10,7 @@ from shdprep.datasets.layouts import find_scans
 from shdprep.datasets.loading import open_scan
 from shdprep.datasets.scans import Scan, Selection
 from shdprep.errors import BadDataError, InvalidBidsError, NoInputError, NoMatchError, UsageError
-from tests.support import SHARED, TABLE, make_dataset, needs_shared, save_image
+from tests.support import SCANS, TABLE, make_dataset, needs_scans, save_image
 
 
 def tree(root, *names):
@@ -117,12 +117,12 @@ def test_a_selection_that_finds_nothing_is_refused(find, raw, tmp_path):
         find(tree(tmp_path / "other", "notes.txt"))
 
 
-@needs_shared
+@needs_scans
 @pytest.mark.parametrize(
     "name", ["dsdti_nofmap", "forrest_gump", "maternal_brain_project", "old_release"]
 )
 def test_real_qsiprep_trees_give_their_b_table_and_mask(find, tmp_path, name):
-    lines = (SHARED / "data" / "qsiprep_layouts" / f"{name}.txt").read_text().split()
+    lines = (SCANS / "qsiprep_layouts" / f"{name}.txt").read_text().split()
     files = [line.removeprefix("qsiprep/") for line in lines if "." in line]
     inventory = find(tree(tmp_path / "q", *files))
     (scan,) = inventory.scans

@@ -11,10 +11,10 @@ from shdprep.dmri.coherence import axis_changes, check_gradients
 from shdprep.dmri.dhollander import estimate_responses
 from shdprep.dmri.gradients import fsl_frame
 from shdprep.dmri.grid import unmask
-from tests.support import mrtrix, needs_mrtrix, needs_shared, real_scan, save_image
+from tests.support import mrtrix, needs_mrtrix, needs_scans, real_scan, save_image
 
-pytestmark = needs_shared
-SCANS = [("philips", ""), ("siemens", "ortho")]
+pytestmark = needs_scans
+HEADS = [("philips", ""), ("siemens", "ortho")]
 
 
 @cache
@@ -23,7 +23,7 @@ def loaded(dataset, name):
 
 
 @needs_mrtrix
-@pytest.mark.parametrize(("dataset", "name"), SCANS)
+@pytest.mark.parametrize(("dataset", "name"), HEADS)
 def test_responses_lie_within_a_tenth_of_mrtrix3s(dataset, name, tmp_path):
     scan, (signal, conformed) = real_scan(dataset, name), loaded(dataset, name)
     write_image(tmp_path / "m.nii.gz", np.ones(len(signal), "u1"), conformed.mask, conformed.grid)
@@ -47,7 +47,7 @@ def test_responses_lie_within_a_tenth_of_mrtrix3s(dataset, name, tmp_path):
 
 @pytest.mark.parametrize(
     ("dataset", "name"),
-    [*SCANS, *(("siemens", name) for name in ("pitch", "roll", "yaw", "twoaxis"))],
+    [*HEADS, *(("siemens", name) for name in ("pitch", "roll", "yaw", "twoaxis"))],
 )
 def test_a_true_table_raises_no_alarm(dataset, name):
     scan = loaded(dataset, name)[1]

@@ -12,10 +12,10 @@ from shdprep.simulation.acquisition import even_table, shell_table
 from shdprep.simulation.anatomy import Population, fill_in
 from shdprep.simulation.phantom import scan_anatomy
 from shdprep.sphere.harmonics import ROOT_4PI, harmonics
-from tests.support import SHARED, TABLE, angles, needs_shared, network_input, scan_at
+from tests.support import SCANS, TABLE, angles, needs_scans, network_input, scan_at
 
 X, OBLIQUE = np.array([1.0, 0, 0]), np.array([0.34, 0.94, 0])
-TABLES = sorted((SHARED / "data" / "gradient_tables").glob("*.bval"))
+TABLES = sorted((SCANS / "gradient_tables").glob("*.bval"))
 
 
 def deconvolved(model, bundles, water=0.0, table=TABLE):
@@ -91,7 +91,7 @@ def test_a_shell_of_three_volumes_does_no_harm(shipped):
     assert crossing_error(shipped, table) < 6
 
 
-@needs_shared
+@needs_scans
 @pytest.mark.parametrize("path", TABLES, ids=lambda path: path.stem)
 def test_every_real_table_resolves_a_crossing_or_has_no_shells(shipped, path):
     bvals, vectors, _ = read_table(

@@ -1,0 +1,133 @@
+"""Sherbrooke's connectome: beside MRtrix3's from the same streamlines, and between its halves."""
+
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+
+from benchmarks import variants
+from benchmarks.bench import NORMALISED, Bench, call, find, fsl_table, print_parts, scan_in
+from benchmarks.scorers.score import load
+from shdprep.arrays import FloatArray
+
+Rows = Iterator[list[object]]
+STREAMLINES = 1_000_000
+
+
+def run(bench: Bench) -> None:
+    print_parts(["beside MRtrix3's tools", "agreement"], bench, _oracles)
+    print_parts(["halves: correlation of log weights", "MRtrix3", "shdprep"], bench, _halves)
+
+
+def atlas_of(bench: Bench) -> Path:
+    return find(bench.real("atlas"), "*_dseg.nii.gz")
+
+
+def _ours(bench: Bench, bids: Path, *options: object) -> Path:
+    count = int(STREAMLINES * bench.peer_share)
+    return bench.ours(bids, "--fixels", *options, streamlines=count, label="connectome")
+
+
+def connectome(tracks: Path, labels: Path, folder: Path, *options: object) -> FloatArray:
+    call("tck2connectome", "-force", "-symmetric", tracks, labels, folder / "matrix.csv", *options)
+    return np.loadtxt(folder / "matrix.csv", delimiter=",")
+
+
+def _oracles(bench: Bench) -> Rows:
+    given, folder = variants.halves(bench)[0], bench.scratch / "oracles"
+    out, scan = _ours(bench, given, "--atlases", atlas_of(bench)), scan_in(given)
+    tracks, labels, fodf = (
+        find(out, "*.tck"),
+        find(out, "*_seg-*dseg.nii.gz"),
+        find(out, NORMALISED),
+    )
+    folder.mkdir(exist_ok=True)
+    edges = np.triu(np.isfinite(ours := np.genfromtxt(find(out, "*count_relmat.dense.tsv"))))
+    theirs = connectome(tracks, labels, folder)
+    yield [
+        "counts that `tck2connectome` gives too",
+        f"{np.minimum(ours, theirs)[edges].sum() / theirs[edges].sum():.5f}",
+    ]
+
+    tissues, grid = (
+        load(find(out, "*tissues_dseg.nii.gz")),
+        nib.as_closest_canonical(nib.load(fodf)).affine,
+    )
+    nib.save(nib.Nifti1Image((tissues == 2).astype("f4"), grid), folder / "white.nii")
+    weighted = np.genfromtxt(find(out, "*sift2_relmat.dense.tsv"))[edges]
+    for name, options in (
+        ("", []),
+        (" within the same white matter", ["-proc_mask", folder / "white.nii"]),
+    ):
+        call("tcksift2", "-force", tracks, fodf, folder / "weights.txt", *options)
+        theirs = connectome(tracks, labels, folder, "-tck_weights_in", folder / "weights.txt")[
+            edges
+        ]
+        yield [
+            f"weighted matrix with `tcksift2`'s{name}: r",
+            f"{np.corrcoef(weighted, theirs)[0, 1]:.4f}",
+        ]
+
+    call(
+        "dwi2tensor",
+        scan.image,
+        folder / "tensor.nii",
+        "-mask",
+        folder / "white.nii",
+        *fsl_table(scan),
+    )
+    call("tensor2metric", "-force", folder / "tensor.nii", "-fa", folder / "fa.nii")
+    error = np.abs(load(folder / "fa.nii") - load(find(out, "*param-fa_dwimap.nii.gz")))
+    yield ["FA against `dwi2tensor`'s: median difference in WM", np.median(error[tissues == 2])]
+
+    shutil.rmtree(folder / "fixels", ignore_errors=True)
+    call("fod2fixel", fodf, folder / "fixels", "-afd", "fd.mif", "-mask", folder / "white.nii")
+    for name, data in (("theirs", folder / "fixels/fd.mif"), ("ours", find(out, "fd.nii"))):
+        call("fixel2voxel", "-force", data, "max", folder / f"{name}.nii")
+    theirs, ours = load(folder / "theirs.nii"), load(folder / "ours.nii")
+    error = np.abs(ours[theirs > 0] / theirs[theirs > 0] - 1)
+    yield [
+        "the largest fixel's density against `fod2fixel`'s: median difference",
+        f"{np.median(error):.1%}",
+    ]
+
+
+def _halves(bench: Bench) -> Rows:
+    pair, count = variants.halves(bench), int(STREAMLINES * bench.peer_share)
+    first = _ours(bench, pair[0], "--atlases", atlas_of(bench))
+    labels, mask = find(first, "*_seg-*dseg.nii.gz"), bench.mask(bench.real("sherbrooke"))
+    outs = first, _ours(bench, pair[1], "--parcellation", labels)
+    ours = [np.genfromtxt(find(out, "*sift2_relmat.dense.tsv")) for out in outs]
+    theirs = []
+    for half in pair:
+        fodf = bench.csd(half, mask, "whole-csd")
+
+        def chain(folder: Path, fodf: Path = fodf) -> None:
+            call("tckgen", "-force", fodf, folder / "t.tck", "-seed_image", mask, "-select", count)
+            call("tcksift2", "-force", folder / "t.tck", fodf, folder / "weights.txt")
+
+        folder = bench.made(f"{half.name}-chain-{count}", chain)
+        theirs.append(
+            connectome(folder / "t.tck", labels, folder, "-tck_weights_in", folder / "weights.txt")
+        )
+    edges = np.triu(np.isfinite(ours[0] + ours[1]), 1)
+    for name, correlate in (
+        ("edges that both halves have", _where_both),
+        ("all edges", _everywhere),
+    ):
+        yield [
+            f"{count:,} streamlines, {name}",
+            *(correlate(a[edges], b[edges]) for a, b in (theirs, ours)),
+        ]
+
+
+def _where_both(first: FloatArray, second: FloatArray) -> float:
+    both = (first > 0) & (second > 0)
+    return np.corrcoef(np.log(first[both]), np.log(second[both]))[0, 1]
+
+
+def _everywhere(first: FloatArray, second: FloatArray) -> float:
+    """Each matrix is scaled to a total of 100,000, and one is added."""
+    return np.corrcoef(*(np.log1p(1e5 * each / each.sum()) for each in (first, second)))[0, 1]
