@@ -71,7 +71,7 @@ class Segment(Step):
                 if anatomy.asked:
                     raise
                 warnings.append(f"Refused {error} The scan's own tissues were used instead.")
-        found = found or find_cortex(fractions, mask, affine)
+        found = found or find_cortex(self.load("corrected", Tissues), mask, affine)
         if not found:
             found = fodf_alone(fractions[:, 0], mask, affine)
             warnings.append(NO_CORTEX)

@@ -6,6 +6,8 @@ from scipy import ndimage
 from shdprep.arrays import BoolArray, FloatArray
 from shdprep.dmri.grid import unmask, voxel_sizes
 from shdprep.dmri.thresholds import best_split
+from shdprep.dmri.tissues import Tissues
+from shdprep.tractography.nuclei import deep_region
 from shdprep.tractography.segmentation import Segmentation
 from shdprep.tractography.tissue_kinds import CORTEX, DEEP, FRINGE, LESION, MIXED, WATER, WHITE
 
@@ -19,21 +21,21 @@ GREATEST_LEAD, GREATEST_WATER_LEAD = 0.1, 0.1
 FRINGE_END = 0.0
 SURFACE_PENALTY = 1.0
 RIND_MM = 6.0
-# Grey matter above this share of the greatest depth is cortex, and so is what lies along it.
-DEEP_DEPTH, ALONG_CORTEX_MM = 0.4, 24.0
+CLEAR_WHITE = 0.55
+SHARPNESS_SHARE = 0.5
 # Grey matter with no fibres is a phantom's background, unless the scan has a brain's volume.
 FEWEST_CORTICAL_FIBRES, BRAIN_ML = 0.06, 500.0
 
 
-def find_cortex(fractions: FloatArray, mask: BoolArray, affine: FloatArray) -> Segmentation | None:
-    """`fractions` are WM, GM and CSF for each mask voxel. None if there is no cortex to find.
+def find_cortex(tissues: Tissues, mask: BoolArray, affine: FloatArray) -> Segmentation | None:
+    """None if there is no cortex to find.
 
     A cortex holds fibres, and how many are seen depends on the protocol and the model. So the
     boundary is set between the two levels that the scan itself shows.
     """
     (box,) = ndimage.find_objects(ndimage.maximum_filter(mask, 3).astype(np.uint8))
     inside, sizes = mask[box], voxel_sizes(affine)
-    wm, gm, water = fractions.T
+    wm, gm, water = tissues.fractions.T
     if mask.all() or np.sum(water < 0.25) < 200:
         return None
     # The image's faces are no surface.
@@ -50,13 +52,19 @@ def find_cortex(fractions: FloatArray, mask: BoolArray, affine: FloatArray) -> S
     # Where there is no grey matter about, water hides no sulcus: it is an oedema or a ventricle.
     purity = (around(wm) / np.maximum(around(wm + gm), 1e-6) - grey) / (white - grey)
     wet = np.interp(purity, WET_WHITE, (0, 1)) * (depth > RIND_MM)
-    whiteness = (wm / np.maximum(1 - wet * water, 0.01) - grey) / (white - grey)
+    # Some of a cortex's fibres are an even floor under the fODF, so its lobes have a say too.
+    lobes = np.linalg.norm(tissues.fodf[:, 1:15], axis=1) / np.maximum(tissues.amounts.sum(1), 1e-6)
+    dry, undiluted = water < 0.25, 1 / np.maximum(1 - wet * water, 0.01)
+    in_grey = wm < (1 - water) * (grey + white) / 2
+    weak, strong = (np.median(lobes[dry & side]) for side in (in_grey, ~in_grey))
+    whiteness = (1 - SHARPNESS_SHARE) * (wm * undiluted - grey) / (white - grey)
+    whiteness += SHARPNESS_SHARE * (lobes * undiluted - weak) / max(strong - weak, 1e-6)
     # Motion makes the brain's outline look fibrous, but only the stem has white matter there.
     whiteness -= SURFACE_PENALTY * (depth <= sizes.max())
     scores = _scores(whiteness, water - GREY_WATER - wet * (WHITE_WATER - GREY_WATER))
     labels = unmask(scores.argmax(1), inside)
     is_grey = np.isin(labels, (CORTEX, FRINGE))
-    deep = _deep(is_grey, unmask(depth > DEEP_DEPTH * depth.max(), inside), sizes)[inside]
+    deep = deep_region(unmask(whiteness > CLEAR_WHITE, inside), inside, depth, sizes)
     # What white matter wholly encloses, away from the nuclei, is damaged white matter.
     pockets = ndimage.binary_fill_holes(labels == WHITE, np.ones((3, 3, 3))) & is_grey
     for tissue, rows in ((DEEP, deep), (LESION, pockets[inside] & ~deep)):
@@ -93,15 +101,3 @@ def _levels(
     wrapped = rind.mean() > 0.04 and np.median(fibres[rind]) < white - 0.3 * (white - grey)
     real = grey > FEWEST_CORTICAL_FIBRES or brain_sized
     return (grey, white) if white - grey > 0.15 and wrapped and real else None
-
-
-def _deep(grey: BoolArray, central: BoolArray, sizes: FloatArray) -> BoolArray:
-    """Near thick grey matter of the brain's middle that the cortex does not run on into."""
-    thick = ndimage.binary_erosion(grey)
-    steps = max(1, round(ALONG_CORTEX_MM / float(sizes.mean())))
-    cortex = ndimage.binary_dilation(thick & ~central, np.ones((3, 3, 3)), steps, mask=thick)
-    nuclei = thick & ~cortex
-    if not nuclei.any():
-        return nuclei
-    to_nuclei, to_cortex = (ndimage.distance_transform_edt(~own, sizes) for own in (nuclei, cortex))
-    return central & (to_nuclei < np.minimum(to_cortex, 4 * RIND_MM))

@@ -21,8 +21,8 @@ class TrackingOptions:
     min_length: float | None = None
     max_length: float = 250.0
     cutoff: float = 0.05
-    turn_spread: float = 15.0
-    sharpness: float = 2.0
+    turn_spread: float = 10.0
+    sharpness: float = 3.0
     retries: int = 3
 
     @property

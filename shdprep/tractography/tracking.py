@@ -41,7 +41,7 @@ def track(
     """
     rules, terrain = make_rules(options, affine), make_terrain(segmentation, affine)
     cover = segmentation.cover(mask, affine)
-    seed_weights = _seed_weights(cover, fodf, mask)
+    seed_weights = _seed_weights(cover, fodf, mask, cortical=bool(segmentation.source))
     if not seed_weights.any():
         return
     attempts = int(np.clip(POINTS_PER_BATCH // rules.most_points, 1, 2000))
@@ -77,8 +77,12 @@ def track(
                 return
 
 
-def _seed_weights(cover: FloatArray, fodf: FloatArray, mask: BoolArray) -> FloatArray:
-    """Most go where white matter is thin: the large bundles get everyone else's streamlines."""
+def _seed_weights(
+    cover: FloatArray, fodf: FloatArray, mask: BoolArray, *, cortical: bool
+) -> FloatArray:
+    """Under a cortex most go where white matter is thin: large bundles get the others' streamlines."""
     white = cover[:, WHITE] + cover[:, LESION] * (ROOT_4PI * fodf[:, 0]).clip(0, 1)
+    if not cortical:
+        return white * fodf[:, 0].clip(0)
     around = ndimage.uniform_filter(unmask(white, mask), 3, mode="nearest")[mask]
     return white * (CORE_ODDS + (1 - around).clip(0)) * (fodf[:, 0] > 0)

@@ -14,8 +14,9 @@ LIBRARIES_GB = 0.8
 MASK_SHARE = 0.3
 PAPER_TILE_GB = 4.0
 TRAINING_GB = 2.0
-# Bytes for each mask voxel: the network's features, state and tissues; an fODF and its copies.
-NETWORK_BYTES, FODF_BYTES = 4200, 1600
+# Bytes for each mask voxel: the network's state, tissues and a few slices of features; an fODF
+# and its copies.
+NETWORK_BYTES, FODF_BYTES = 1400, 1600
 
 
 @dataclass(frozen=True)

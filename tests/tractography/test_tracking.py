@@ -156,11 +156,11 @@ def test_the_options_bound_the_step_the_turn_the_length_and_the_amplitude():
 def test_turns_follow_the_stated_odds_though_most_are_drawn_by_rejection():
     fibres, mask = unit(np.array([[1, 0.1, 0], [1, 0.8, 0.2]])), np.ones((30, 30, 30), bool)
     voxel = 0.3 * np.array([1, 0.6]) @ harmonics(fibres, 12) * TAPER
-    lines = lines_of(np.broadcast_to(voxel, (*mask.shape, 91)).astype("f4"), mask, count=4000)
+    lines = lines_of(np.broadcast_to(voxel, (*mask.shape, 91)).astype("f4"), mask, count=12_000)
     axes = tracking_axes()
-    odds = (harmonics(axes, 12) @ voxel) ** 2 * (harmonics(axes, 12) @ voxel > 0.05)
+    odds = (harmonics(axes, 12) @ voxel) ** 3 * (harmonics(axes, 12) @ voxel > 0.05)
     apart = angles(axes[:, None], axes)
-    moves = odds * np.exp(-0.5 * (apart / 15) ** 2) * (apart <= 40)
+    moves = odds * np.exp(-0.5 * (apart / 10) ** 2) * (apart <= 40)
     # The chain is reversible, so this is how often it rests on each axis, and how it turns.
     pairs = odds[:, None] * moves / (odds @ moves).sum()
     steps = [unit(np.diff(line, axis=0)) for line in lines]
