@@ -80,7 +80,7 @@ def track(
 def _seed_weights(
     cover: FloatArray, fodf: FloatArray, mask: BoolArray, *, cortical: bool
 ) -> FloatArray:
-    """Under a cortex most go where white matter is thin: large bundles get the others' streamlines."""
+    """Under a cortex most go where white matter is thin: large bundles get their share."""
     white = cover[:, WHITE] + cover[:, LESION] * (ROOT_4PI * fodf[:, 0]).clip(0, 1)
     if not cortical:
         return white * fodf[:, 0].clip(0)
