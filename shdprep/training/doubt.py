@@ -25,6 +25,7 @@ SMALLEST_SHARE, SMALLEST_PEAK = 0.1, 0.02
 def with_doubt(trained: CompactNetwork, crops: int, rng: Generator) -> CompactNetwork:
     """A copy that also gives a map of doubt. The tissues stay as they are."""
     options: dict[str, Any] = {**trained.options, "doubting": True}
+    torch.manual_seed(int(rng.integers(2**31)))
     network = CompactNetwork(**options)
     network.load_state_dict(trained.state_dict(), strict=False)
     assert network.doubt

@@ -14,7 +14,7 @@ from shdprep.derivatives.connectomes import (
     write_regions,
     write_weights,
 )
-from shdprep.derivatives.tractograms import write_tractogram
+from shdprep.derivatives.tractograms import write_tck
 from shdprep.tractography.streamlines import Batch
 from shdprep.tractography.weights import Weights
 from tests.support import mrtrix, needs_mrtrix
@@ -87,7 +87,7 @@ def test_ends_and_weighted_sums_equal_tck2connectomes(tmp_path):
     points = apply_affine(grid.affine, rng.uniform(-1, grid.shape, (10000, 3))).astype("f4")
     batch, weights = Batch(points, np.full(5000, 2)), Weights(rng.random(5000), 1, ())
     tracks, labels, text, out = (tmp_path / n for n in ("t.tck", "l.nii.gz", "w.csv", "c.csv"))
-    write_tractogram(tracks, [batch], grid)
+    write_tck(tracks, [batch], 1.0)
     write_parcels(labels, parcels, grid)
     write_weights(text, weights.values)
     options = ["-symmetric", "-tck_weights_in", text, "-out_assignments", tmp_path / "ends.txt"]

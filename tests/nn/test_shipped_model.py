@@ -1,5 +1,7 @@
 """What the shipped weights make of tissue whose truth is known."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -10,9 +12,22 @@ from shdprep.dmri.peaks import find_peaks
 from shdprep.errors import BadDataError
 from shdprep.simulation.acquisition import even_table, shell_table
 from shdprep.simulation.anatomy import Population, fill_in
+from shdprep.simulation.brain import folded_brain
 from shdprep.simulation.phantom import scan_anatomy
 from shdprep.sphere.harmonics import ROOT_4PI, harmonics
-from tests.support import SCANS, TABLE, angles, needs_scans, network_input, scan_at
+from tests.support import (
+    SCANS,
+    TABLE,
+    angles,
+    head,
+    mrtrix,
+    needs_mrtrix,
+    needs_scans,
+    network_input,
+    read_image,
+    save_image,
+    scan_at,
+)
 
 X, OBLIQUE = np.array([1.0, 0, 0]), np.array([0.34, 0.94, 0])
 TABLES = sorted((SCANS / "gradient_tables").glob("*.bval"))
@@ -102,3 +117,52 @@ def test_every_real_table_resolves_a_crossing_or_has_no_shells(shipped, path):
             conform_table(bvals, vectors)
     else:
         assert crossing_error(shipped, conform_table(bvals, vectors)[0]) < 5
+
+
+def brain_scan(snr, seed=0):
+    brain = folded_brain(20, np.random.default_rng(0))
+    return scan_anatomy(brain.anatomy, brain.mask, TABLE, snr=snr, rng=np.random.default_rng(seed))
+
+
+def test_bright_water_that_leans_one_way_shows_no_fibres(shipped):
+    phantom, rng = brain_scan(20), np.random.default_rng(1)
+    ball = np.linalg.norm(np.indices(phantom.mask.shape).T - [13, 9.5, 9.5], axis=-1).T < 4.5
+    water = 7000 * np.exp(-TABLE.bvals / 1000 * (2.7 + 0.45 * TABLE.directions[:, 2] ** 2))
+    phantom.signal[ball] = water + rng.normal(0, 50, (ball.sum(), len(water)))
+    peaks = np.linalg.norm(
+        find_peaks(shipped.predict(network_input(phantom))[:, :-2])[:, 0], axis=1
+    )
+    assert np.quantile(peaks[ball[phantom.mask]], 0.9) < 0.12 * np.quantile(peaks, 0.95)
+
+
+def test_twice_the_noise_leaves_the_density(shipped):
+    quiet, noisy = (brain_scan(snr, seed=snr) for snr in (24, 12))
+    white = ROOT_4PI * quiet.tissues[quiet.mask, 0] > 0.7
+    first, second = (shipped.predict(network_input(scan))[white, 0] for scan in (quiet, noisy))
+    assert np.median(second / first) == pytest.approx(1, abs=0.04)
+
+
+@needs_mrtrix
+def test_denoising_first_does_little_harm(shipped, tmp_path):
+    phantom = head(24, snr=20)
+    mrtrix("dwidenoise", save_image(tmp_path / "raw.nii", phantom.signal), tmp_path / "clean.nii")
+    truth = phantom.tissues[phantom.mask][:, :-2]
+    raw, clean = (
+        np.linalg.norm(shipped.predict(network_input(scan))[:, :-2] - truth)
+        for scan in (phantom, replace(phantom, signal=read_image(tmp_path / "clean.nii")))
+    )
+    assert clean < 1.15 * raw
+
+
+@pytest.mark.parametrize("snr", [10, 30])
+def test_the_doubt_is_about_the_true_error(shipped, snr):
+    phantom = head(24, snr=snr)
+    found, truth = shipped.deconvolve(network_input(phantom)), phantom.tissues[phantom.mask]
+    white = ROOT_4PI * truth[:, 0] > 0.3
+    error = angles(find_peaks(truth[white, :-2]) + 1e-9, find_peaks(found.fodf[white])[:, :1]).min(
+        1
+    )
+    doubt = found.angle_error[white]
+    sure, unsure = np.array_split(doubt.argsort(), 2)
+    assert error[unsure].mean() > 1.5 * error[sure].mean()
+    assert 0.5 < error.mean() / doubt.mean() < 1.5

@@ -81,7 +81,7 @@ def test_the_pages_are_whole_quiet_and_offline(cohort):
         page.wait_for_url("**/sub-07.html*")
         assert page.inner_text("h2") == "Warnings"
         assert "LOOKS WRONG" in page.inner_text("body") and "<img src=x>" in page.inner_text("body")
-        assert page.evaluate("[...document.images].map(image => image.naturalWidth)") == [1100] * 9
+        assert page.evaluate("[...document.images].map(image => image.naturalWidth)") == [1100] * 10
         browser.close()
     assert not problems
     assert all(url.startswith(("file:", "data:")) for url in requests)

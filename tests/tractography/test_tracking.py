@@ -161,10 +161,11 @@ def test_turns_follow_the_stated_odds_though_most_are_drawn_by_rejection():
     odds = (harmonics(axes, 12) @ voxel) ** 3 * (harmonics(axes, 12) @ voxel > 0.05)
     apart = angles(axes[:, None], axes)
     moves = odds * np.exp(-0.5 * (apart / 10) ** 2) * (apart <= 40)
-    # The chain is reversible, so this is how often it rests on each axis, and how it turns.
-    pairs = odds[:, None] * moves / (odds @ moves).sum()
-    steps = [unit(np.diff(line, axis=0)) for line in lines]
-    seen = np.bincount(np.abs(np.vstack(steps) @ axes.T).argmax(1), minlength=len(axes))
-    turns = np.concatenate([angles(step[1:], step[:-1]) for step in steps])
-    assert np.abs(seen / seen.sum() - pairs.sum(1)).sum() / 2 < 0.05
-    assert turns.mean() == pytest.approx((pairs * apart).sum(), rel=0.03)
+    visited = [np.abs(np.diff(line, axis=0) @ axes.T).argmax(1) for line in lines]
+    seen = np.zeros_like(moves)
+    for chain in visited:
+        np.add.at(seen, (chain[:-1], chain[1:]), 1)
+    # The chain is reversible, so the half that was tracked backwards follows the same odds.
+    expected = seen.sum(1, keepdims=True) * moves / np.maximum(moves.sum(1, keepdims=True), 1e-12)
+    assert np.abs(seen - expected).sum() / 2 < 0.03 * seen.sum()
+    assert (seen * apart).sum() == pytest.approx((expected * apart).sum(), rel=0.02)

@@ -1,9 +1,11 @@
 """The whole graph on real scans and on an independent phantom, judged by outside scorers."""
 
 import json
+import shutil
 
 import nibabel as nib
 import numpy as np
+import pandas as pd
 import pytest
 
 from benchmarks.scorers.score import compare_peaks
@@ -53,3 +55,41 @@ def test_single_slices_run_with_no_flags(run, tmp_path):
         assert read_image(only(tmp_path, f"*{name}{FODF}")).shape == (104, 104, 1, 91)
         assert quality["ResidualOverNoise"] == pytest.approx(1.1, abs=0.3)
         assert min(quality["TissueVolumes"].values()) > 1
+
+
+@needs_scans
+@needs_mrtrix
+def test_a_real_head_gives_streamlines_that_obey_anatomy_and_a_connectome(run, tmp_path):
+    (tmp_path / "filter.json").write_text('{"dwi": {"acquisition": "ortho"}}')
+    options = ["--bids-filter-file", tmp_path / "filter.json", "--streamlines", 20_000]
+    options += ["--datasets", f"mine={SCANS / 'atlas'}", "--atlases", "SchaeferTian116"]
+    assert run(SCANS / "siemens", tmp_path / "out", "participant", *options) == 0
+    files = real_scan("siemens", "ortho").image, only(tmp_path, "*_mask.nii.gz")
+    found = scorer("anatomy", *files, only(tmp_path, "*.tck"))
+    assert found["jumps"] <= 0.06 and found["overruns"] <= 0.02 and found["at_edge"] <= 0.05
+    assert found["off_grid"] == 0 and found["reach"] >= 0.85 and found["mean_mm"] >= 60
+    quality = json.loads(only(tmp_path, "*_quality.json").read_text())
+    assert quality["StreamlineJumps"] == pytest.approx(found["jumps"], abs=0.02)
+    assert quality["Atlases"]["SchaeferTian116"]["AlignmentScore"] > 0.7
+    # Most connections stay within a hemisphere.
+    counts = np.nan_to_num(np.genfromtxt(only(tmp_path, "*count_relmat.dense.tsv")))
+    names = pd.read_csv(only(tmp_path, "*nodeindices.tsv"), sep="\t").name
+    left = names.str.contains("LH|lh").to_numpy()
+    assert 0.02 < 2 * counts[left][:, ~left].sum() / counts.sum() < 0.3
+
+
+@needs_scans
+def test_dipy_opens_each_format_of_an_oblique_crop_with_its_checks_on(run, tmp_path):
+    from dipy.io.streamline import load_tractogram
+
+    scan, folder = real_scan("siemens", "twoaxis"), tmp_path / "bids/sub-01/dwi"
+    folder.mkdir(parents=True)
+    crop = nib.load(scan.image).slicer[24:48, 24:48, 14:28]
+    nib.save(crop, folder / "sub-01_dwi.nii.gz")
+    for table in scan.tables:
+        shutil.copy(table, folder / f"sub-01_dwi{table.suffix}")
+    for extension in ("tck", "trk", "trx"):
+        options = ["--streamlines", 2000, "--tractogram-format", extension]
+        assert run(tmp_path / "bids", tmp_path / "out", "participant", *options) == 0
+        path = only(tmp_path, f"*_tractogram.{extension}")
+        assert len(load_tractogram(str(path), str(folder / "sub-01_dwi.nii.gz"))) == 2000
