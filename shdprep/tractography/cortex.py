@@ -11,18 +11,16 @@ from shdprep.tractography.nuclei import deep_region
 from shdprep.tractography.segmentation import Segmentation
 from shdprep.tractography.tissue_kinds import CORTEX, DEEP, FRINGE, LESION, MIXED, WATER, WHITE
 
-# The boundary's place, from the cortex's usual share of fibres (0) to white matter's (1).
-BOUNDARY = 0.3
-# On that scale, where the solid tissue around a voxel begins and ends being white matter alone.
+# Whiteness runs from the cortex's usual level (0) to white matter's (1). On it: where the cortex's
+# fringe ends, where white matter begins, and where it is beyond doubt.
+FRINGE_END, BOUNDARY, CLEAR_WHITE = 0.08, 0.25, 0.55
+SHARPNESS_SHARE, SURFACE_PENALTY = 0.5, 1.0
+# Where the solid tissue around a voxel begins and ends being white matter alone.
 WET_WHITE = (0.6, 0.9)
 # The share of water from which grey matter, and white matter, are CSF.
-GREY_WATER, WHITE_WATER = 0.5, 0.7
-GREATEST_LEAD, GREATEST_WATER_LEAD = 0.1, 0.1
-FRINGE_END = 0.0
-SURFACE_PENALTY = 1.0
+GREY_WATER, WHITE_WATER = 0.5, 0.63
+GREATEST_LEAD, GREATEST_WATER_LEAD = 0.04, 0.1
 RIND_MM = 6.0
-CLEAR_WHITE = 0.55
-SHARPNESS_SHARE = 0.5
 # Grey matter with no fibres is a phantom's background, unless the scan has a brain's volume.
 FEWEST_CORTICAL_FIBRES, BRAIN_ML = 0.06, 500.0
 

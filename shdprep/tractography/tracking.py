@@ -21,7 +21,7 @@ from shdprep.tractography.tissue_kinds import DEEP, FRINGE, LESION, WHITE
 POINTS_PER_BATCH = 2**19
 MOST_ATTEMPTS_EACH = 50
 GOLDEN = (5**0.5 - 1) / 2
-CORE_ODDS = 0.1
+CORE_ODDS = 0.15
 
 
 def track(
