@@ -12,6 +12,8 @@ from shdprep.sphere.harmonics import degrees
 HIDDEN = 64
 # The mean angle between two random axes, which is the error of a guess.
 GUESS_DEGREES = float(np.degrees(1))
+# On tissue from another simulator the raw figures are too sure when small, and too unsure above.
+SCALE, FLOOR_DEGREES = 0.87, 0.42
 
 
 class Doubt(nn.Module):
@@ -48,4 +50,4 @@ class Doubt(nn.Module):
         for rows in chunks(len(state), 2048):
             given = (torch.from_numpy(part[rows]).to(device) for part in (state, tissues))
             result[rows] = self(self.evidence(*given)).cpu().numpy()
-        return result
+        return np.hypot(SCALE * result, FLOOR_DEGREES)
