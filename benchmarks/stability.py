@@ -1,5 +1,6 @@
 """Whether the results hold under denoising, resampling, noise and disease, and the map of doubt."""
 
+import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -9,9 +10,11 @@ from scipy.stats import spearmanr
 from benchmarks import variants
 from benchmarks.bench import FODF, Bench, call, find, print_parts, scan_in
 from benchmarks.groups import two_groups
+from benchmarks.peer import csd_command
 from benchmarks.scorers.score import load, split
 from shdprep.arrays import FloatArray
 from shdprep.dmri.mask import erode
+from shdprep.dmri.responses import TISSUES
 
 Rows = Iterator[list[object]]
 DOUBT = "*angleerror_dwimap.nii.gz"
@@ -73,11 +76,18 @@ def _cortex(bench: Bench) -> Rows:
     )
 
     def shares(folder: Path, name: str) -> FloatArray:
-        maps = [load(find(folder, name.format(tissue))) for tissue in ("wm", "gm", "csf")]
+        maps = [load(find(folder, name.format(tissue))) for tissue in TISSUES]
         amounts = np.stack([each.reshape(*each.shape[:3], -1)[..., 0] for each in maps], -1)
         return amounts / np.maximum(amounts.sum(-1, keepdims=True), 1e-9)
 
-    peer = shares(bench.csd(both, find(bench.ours(both), "*_mask.nii.gz")).parent, "{}.nii")
+    def deconvolve(folder: Path) -> None:
+        """With our responses, as `dwi2response` refuses a single slice."""
+        out = bench.ours(both)
+        for tissue in TISSUES:
+            shutil.copy(find(out, f"*{tissue}*.txt"), folder / f"{tissue}.txt")
+        call(*csd_command(scan_in(both), find(out, "*_mask.nii.gz"), folder, shells=2))
+
+    peer = shares(bench.made("slice-csd", deconvolve), "{}.nii")
     grey = peer[..., 1] > 0.7
     ours = (
         shares(bench.ours(bids), "*param-{}_dwimap.nii.gz")[grey, 0].mean() for bids in (one, both)
