@@ -168,7 +168,10 @@ def _require_directions(directions: FloatArray, b0_threshold: float) -> None:
 def _find_shells(bvals: FloatArray) -> IntArray:
     levels, ordered = np.unique(bvals), np.sort(bvals[bvals > 0])
     gaps = np.diff(ordered) > np.maximum(SHELL_GAP, 0.03 * ordered[1:])
-    groups = _join_fragments(np.split(ordered, 1 + np.flatnonzero(gaps)))
+    groups = np.split(ordered, 1 + np.flatnonzero(gaps))
+    # So many exact levels are a lattice's, and no chance fragments.
+    if sum(np.ptp(group) < SHELL_GAP / 4 for group in groups) <= MOST_SHELLS:
+        groups = _join_fragments(groups)
     smeared = any(np.ptp(g) > max(2.5 * SHELL_GAP, WIDEST_SHELL * g.mean()) for g in groups)
     if smeared or len(groups) > MOST_SHELLS:
         raise BadDataError(

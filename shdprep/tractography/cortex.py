@@ -59,7 +59,10 @@ def find_cortex(tissues: Tissues, mask: BoolArray, affine: FloatArray) -> Segmen
     whiteness += SHARPNESS_SHARE * (lobes * undiluted - weak) / max(strong - weak, 1e-6)
     # Motion makes the brain's outline look fibrous, but only the stem has white matter there.
     whiteness -= SURFACE_PENALTY * (depth <= sizes.max())
-    scores = _scores(whiteness, water - GREY_WATER - wet * (WHITE_WATER - GREY_WATER))
+    excess_water = water - GREY_WATER - wet * (WHITE_WATER - GREY_WATER)
+    # A ventricle's wall is white up to the water, or a sliver of grey would let streamlines end.
+    whiteness[(excess_water > 0) & (wet > 0.5)] = CLEAR_WHITE
+    scores = _scores(whiteness, excess_water)
     labels = unmask(scores.argmax(1), inside)
     is_grey = np.isin(labels, (CORTEX, FRINGE))
     deep = deep_region(unmask(whiteness > CLEAR_WHITE, inside), inside, depth, sizes)

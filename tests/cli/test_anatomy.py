@@ -170,16 +170,18 @@ def test_a_supplied_segmentation_acts_as_it_does_in_tckgen(run, bids, aseg, tmp_
     assert shares(only(out, "*.tck"))[0] > 0.9 and quality_of(out)["Segmentation"] == "5tt.mif"
 
 
-def test_a_lesion_mask_lifts_the_rules(run, bids, alone, brain, tmp_path):
+def test_a_lesion_mask_lifts_the_rules(run, bids, brain, tmp_path):
     fissure = np.zeros(brain.mask.shape, "u1")
     fissure[13:19, :, 23:] = 1
     lesion = save_image(tmp_path / "sub-01_label-lesion_roi.nii.gz", fissure)
-    options = ["--lesion-mask", lesion.parent, "--streamlines", COUNT]
-    assert run(bids, tmp_path / "out", "participant", *options) == 0
+    # The cutoff is low, so that the cortex's weak fibres are followed wherever the rules allow.
+    options = ["participant", "--streamlines", COUNT, "--cutoff", 0.01]
+    assert run(bids, tmp_path / "ruled", *options) == 0
+    assert run(bids, tmp_path / "out", *options, "--lesion-mask", lesion.parent) == 0
     side = (np.indices(fissure.shape)[0] - 15.5) * fissure
     before, after = (
         sum(line.min() < -1 and line.max() > 1 for line in along(side, out, 0))
-        for out in (alone, tmp_path / "out")
+        for out in (tmp_path / "ruled", tmp_path / "out")
     )
     assert before == 0 < after
 
