@@ -54,8 +54,9 @@ def two_groups(bench: Bench) -> Iterator[list[object]]:
 def _member(
     bench: Bench, seed: list[int], snr: float, loss: float, scored: BoolArray
 ) -> FloatArray:
+    """Every group has the same brains, or a bundle that differs by chance would swamp the count."""
     rng = np.random.default_rng(seed)
-    brain = folded_brain(SIZE, rng, callosal_loss=loss)
+    brain = folded_brain(SIZE, np.random.default_rng(seed[::2]), callosal_loss=loss)
     phantom = scan_anatomy(brain.anatomy, brain.mask, TABLE, snr=snr, rng=rng)
     scan = normalised_scan(phantom.signal[brain.mask], TABLE, brain.mask)
     theirs = bench.kept(f"group-{seed[1]}-{seed[2]}", lambda: csd_of(bench, scan, scored)[:, 0])
