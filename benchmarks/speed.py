@@ -136,9 +136,9 @@ def _tracking(bench: Bench) -> Rows:
         seconds = many.job.step_seconds("tractography") - few.job.step_seconds("tractography")
         return (many.metres - few.metres) / seconds
 
-    ours = rate(HERE, 500_000)
+    ours = rate(HERE, 400_000)
     if bench.earlier:
-        yield _row(title, "the earlier checkout", rate(bench.earlier, 200_000), ours, rate=True)
+        yield _row(title, "the earlier checkout", rate(bench.earlier, 100_000), ours, rate=True)
     yield _row(title, "`tckgen`", _chain(bench, bids).tracking_rate, ours, rate=True)
     script, fodf = SCORERS / "gpustreamlines_baseline.py", _our_fodf(bench, bids)
     yield _row(
