@@ -54,6 +54,9 @@ class Chain:
     each_streamline: float
     tracking_rate: float
 
+    def seconds(self, streamlines: int) -> float:
+        return self.preparing + self.csd + streamlines * self.each_streamline
+
 
 def run(bench: Bench) -> None:
     parts = (_deconvolution, _whole_run, _tracking, _connectome)
@@ -114,7 +117,7 @@ def _whole_run(bench: Bench) -> Rows:
             for r in (earlier, ours)
         )
         yield _row("its fODFs, MB", "the earlier checkout", *sizes)
-    whole = chain.preparing + chain.csd + STREAMLINES * chain.each_streamline
+    whole = chain.seconds(STREAMLINES)
     yield _row(title, "MRtrix3's chain", whole, ours.job.seconds)
     yield [
         "of which the tensor, s; peak memory, GB",
@@ -153,7 +156,7 @@ def _tracking(bench: Bench) -> Rows:
 def _connectome(bench: Bench) -> Rows:
     bids = bench.real("sherbrooke")
     ours, chain = timed(bench, bids, "--atlases", atlas_of(bench)), _chain(bench, bids)
-    whole = chain.preparing + chain.csd + CONNECTOME_STREAMLINES * chain.each_streamline
+    whole = chain.seconds(CONNECTOME_STREAMLINES)
     title = "Sherbrooke: scan to weighted connectome, s"
     yield _row(title, "MRtrix3's chain up to `tckgen`", whole, ours.job.seconds)
     yield [

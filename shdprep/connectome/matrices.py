@@ -1,6 +1,5 @@
 """Connectivity matrices, from the few numbers about each streamline that any atlas needs."""
 
-from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,11 +35,6 @@ class Tracer:
         self._fa = np.pad(self._fa, [(1, 1)] * 3 + [(0, 0)])
         self._to_voxels = np.linalg.inv(affine)[:3] + np.eye(4)[3]
         self._rows = [np.empty((0, 8), np.float32)]
-
-    def watch(self, batches: Iterable[Batch]) -> Iterator[Batch]:
-        for batch in batches:
-            self.add(batch)
-            yield batch
 
     def add(self, batch: Batch) -> None:
         points = np.ascontiguousarray(batch.points, np.float32)

@@ -68,7 +68,9 @@ class Connect(Writer):
                 if atlas.label not in self.inputs.optional:
                     self._results["faults"].append(warnings[-1])
                 continue
-            quality["Atlases"][atlas.label] = self._figures(atlas, drawn[-1])
+            quality["Atlases"][atlas.label] = self._figures(
+                atlas, drawn[-1], quality["Streamlines"]
+            )
             if atlas.in_mni and self._alignment.poor:
                 warnings.append(
                     f"The template fits this scan poorly (score {self._alignment.score:.2f}, with "
@@ -126,10 +128,10 @@ class Connect(Writer):
             self.wrote(outputs.matrix(label, measure), matrix_metadata(measure) | source)
         return AtlasResults(label, parcels, matrices.get("sift2"), matrices.get("count"))
 
-    def _figures(self, atlas: Atlas, results: AtlasResults) -> dict[str, Any]:
-        count, assigned = self.load("quality", dict)["Streamlines"], None
+    def _figures(self, atlas: Atlas, results: AtlasResults, streamlines: int) -> dict[str, Any]:
+        assigned = None
         if results.counts is not None:
-            assigned = float(np.nansum(np.triu(results.counts))) / max(count, 1)
+            assigned = float(np.nansum(np.triu(results.counts))) / max(streamlines, 1)
         method = "transform" if self.inputs.transform else "registration"
         return {
             "Regions": len(atlas.indices),

@@ -1,6 +1,5 @@
 """Which fixels each streamline passes through, and for how long: four bytes a visit."""
 
-from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -51,11 +50,6 @@ class FixelMap:
     def blocks(self) -> list[Block]:
         self._close_block()
         return self._blocks
-
-    def watch(self, batches: Iterable[Batch]) -> Iterator[Batch]:
-        for batch in batches:
-            self.add(batch)
-            yield batch
 
     def add(self, batch: Batch) -> None:
         points = np.ascontiguousarray(batch.points, np.float32)
