@@ -21,6 +21,9 @@ SECTIONS = (
     "equivariance",
     "methods",
     "training",
+    "published",
+    "baselines",
+    "digits",
 )
 
 

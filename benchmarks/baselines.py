@@ -1,68 +1,73 @@
-"""The layer as it was before each saving, from the paper's equations, with the same weights."""
+"""The paper's learned baselines, each with the same U-Net, loss, steps and seeds."""
 
-from copy import deepcopy
+from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import torch
-from torch import Tensor, nn
-from torch.nn import functional
+from torch import nn
 
-from shdprep.nn import SpatioHemisphericalConv, SpatioHemisphericalPool
-from shdprep.nn.kernels import as_tensor
-from shdprep.sphere import healpix
+from benchmarks.bench import Bench, print_table
+from benchmarks.networks import unets
+from benchmarks.networks.deconvolvers import HarmonicNetwork, spherical
+from benchmarks.networks.layers import FreeConv
+from benchmarks.phantoms import SCORED_SLICES, csd_tissues, load_truth, training_phantoms
+from benchmarks.scoring import cropped
+from shdprep.allocator import reuse_freed_memory
+from shdprep.arrays import FloatArray
+from shdprep.nn.model import Model
+from shdprep.nn.paper import MARGIN, predict_paper
+from shdprep.training.options import SCRATCH_RATES, LossWeights, TrainingOptions
+from shdprep.training.selfsupervised import train
 
-VARIANTS = ("full sphere, sparse (RT-ESD)", "+ hemisphere", "+ dense", "+ precomputed", "+ ours")
-RING_OF_OFFSET = torch.from_numpy(np.abs(np.indices((3, 3, 3)) - 1).sum(0))
-
-
-class ChebyshevConv(nn.Module):
-    """Polynomials of the Laplacian on the sphere, then a 3×3×3 convolution at each vertex."""
-
-    def __init__(self, layer: SpatioHemisphericalConv, variant: int) -> None:
-        super().__init__()
-        self.layer, self.order = layer, layer.chebyshev.shape[1]
-        nside = round((len(layer.to_vertices) / 6) ** 0.5)
-        laplacian = (healpix.folded_laplacian if variant else healpix.sphere_laplacian)(nside)
-        scaled = as_tensor(
-            2 * laplacian / healpix.eigenbasis(nside)[0][-1] - np.eye(len(laplacian))
-        )
-        self.laplacian = scaled.to_sparse_csr() if variant < 2 else scaled
-        self.precomputed = (
-            torch.cat(self._terms(torch.eye(len(scaled)))[1:])
-            if variant == 3 and self.order > 1
-            else None
-        )
-
-    def _terms(self, signal: Tensor) -> list[Tensor]:
-        terms = [signal, self.laplacian @ signal] if self.order > 1 else [signal]
-        while len(terms) < self.order:
-            terms.append(2 * (self.laplacian @ terms[-1]) - terms[-2])
-        return terms
-
-    def forward(self, features: Tensor) -> Tensor:
-        signal = features[0].movedim(-2, 0)
-        flat = signal.flatten(1)
-        terms = self._terms(flat) if self.precomputed is None else [flat, self.precomputed @ flat]
-        # Channels last, which is the layout that the CPU's convolution is fastest in.
-        stacked = torch.cat(terms).view(self.order, *signal.shape).movedim(0, -2).flatten(-2)
-        grid, padding = stacked.movedim(-1, 1), int(self.layer.rings > 1)
-        rings = RING_OF_OFFSET if padding else RING_OF_OFFSET[1:2, 1:2, 1:2]
-        kernel = self.layer.coefficients().flatten(1, 2)[rings].permute(4, 3, 0, 1, 2)
-        if padding and self.layer.replicate:
-            grid, padding = functional.pad(grid, (1,) * 6, mode="replicate"), 0
-        result = functional.conv3d(grid, kernel, self.layer.bias, padding=padding)
-        return result.permute(2, 3, 4, 0, 1)[None]
+SEEDS, STEPS, PROTOCOLS = (0, 1, 2), 400, ("low", "high")
+SLAB = np.s_[:, :, SCORED_SLICES[0] - MARGIN : SCORED_SLICES[-1] + 1 + MARGIN]
+# A name that ends in -TV has that term in its loss.
+NETWORKS = {
+    "MLP": partial(HarmonicNetwork, nn.Linear),
+    "CNN": partial(HarmonicNetwork, FreeConv),
+    "CNN-TV": partial(HarmonicNetwork, FreeConv),
+    "ESD": partial(spherical, unets.voxel_wise),
+    "Concat-ESD": partial(spherical, unets.concatenating),
+    "PONITA": partial(spherical, unets.ponita),
+    "SHD": partial(spherical, unets.published),
+    "SHD-TV": partial(spherical, unets.published),
+}
 
 
-def as_variant(module: nn.Module, variant: int) -> nn.Module:
-    """A copy of a layer or a network in which every layer is of that variant."""
-    if variant == len(VARIANTS) - 1:
-        return module
-    if isinstance(module, SpatioHemisphericalConv):
-        return ChebyshevConv(module, variant)
-    module = deepcopy(module)
-    if isinstance(module, SpatioHemisphericalPool) and variant == 0:
-        module.children_mean = torch.eye(2 * len(module.children_mean)).repeat_interleave(4, 1) / 4
-    for name, child in module.named_children():
-        setattr(module, name, as_variant(child, variant))
-    return module
+def run(bench: Bench) -> None:
+    header = [f"`{protocol}`: {measure}" for protocol in PROTOCOLS for measure in ("F1", "angle")]
+    print_table([f"mean ± SD of {len(SEEDS)} seeds", *header], _rows(bench))
+
+
+def _rows(bench: Bench) -> Iterator[list[object]]:
+    peer = [_scores(bench, each, csd_tissues(bench, each)[:, :-2]) for each in PROTOCOLS]
+    yield ["CSD", *np.concatenate(peer)]
+    for name in NETWORKS:
+        runs = np.array([[scores_of(bench, name, p, seed) for p in PROTOCOLS] for seed in SEEDS])
+        pairs = zip(runs.mean(0).ravel(), runs.std(0, ddof=1).ravel(), (3, 1) * 2, strict=True)
+        yield [name, *(f"{mean:.{n}f} ± {spread:.{n}f}" for mean, spread, n in pairs)]
+
+
+def scores_of(bench: Bench, name: str, protocol: str, seed: int) -> FloatArray:
+    def compute() -> FloatArray:
+        reuse_freed_memory()
+        torch.manual_seed(seed)
+        scan = load_truth(bench, protocol).scan
+        slab, rows = cropped(scan, SLAB)
+        start = Model("paper", NETWORKS[name](slab.network_input()))
+        weights = LossWeights() if name.endswith("-TV") else LossWeights(total_variation=0)
+        options = TrainingOptions(None, STEPS, weights, SCRATCH_RATES["paper"], seed=seed)
+        network = train(start, training_phantoms(bench, protocol), options)[0].network
+        found = predict_paper(network, slab.network_input(), tile=max(slab.mask.shape))
+        fodf = np.zeros((len(scan.signal), found.shape[1] - 2), np.float32)
+        fodf[rows] = found[:, :-2]
+        return _scores(bench, protocol, fodf)
+
+    return bench.kept(f"baseline-{name}-{protocol}-{STEPS}-{seed}", compute)
+
+
+def _scores(bench: Bench, protocol: str, fodf: FloatArray) -> FloatArray:
+    truth = load_truth(bench, protocol)
+    scores = truth.peak_scores(fodf, truth.central_slices)
+    return np.array([scores["f1"], scores["angle"]])

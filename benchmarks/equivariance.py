@@ -8,13 +8,13 @@ from scipy.spatial.transform import Rotation
 from torch import Tensor, nn
 
 from benchmarks.bench import Bench, print_table
+from benchmarks.networks.layers import OFFSETS, IsotropicConv, Neighbours
 from shdprep.nn import SpatioHemisphericalConv, UNet, hemisphere_vertices
 from shdprep.nn.kernels import as_tensor
-from shdprep.sphere.harmonics import harmonics
+from shdprep.sphere.harmonics import harmonics, rotation_matrix
 
 DRAWS = 8
-VERTICES = hemisphere_vertices(8)
-BASIS = as_tensor(harmonics(VERTICES, 8))
+BASIS = as_tensor(harmonics(hemisphere_vertices(8), 8))
 FIT = torch.linalg.pinv(BASIS)
 # From harmonics up to degree 8, shape (1, x, y, z, 45), to the same.
 Map = Callable[[Tensor], Tensor]
@@ -22,21 +22,24 @@ Map = Callable[[Tensor], Tensor]
 
 @torch.no_grad()
 def run(_: Bench) -> None:
-    draws = [{name: _errors(model) for name, model in _models(i).items()} for i in range(DRAWS)]
-    rows = ([name, *np.mean([draw[name] for draw in draws], axis=0)] for name in draws[0])
-    print_table(["relative error", "grid rotations", "sphere rotations"], rows)
+    draws = [{name: errors(model) for name, model in models(i).items()} for i in range(DRAWS)]
+    rows = ([name, *np.mean([draw[name] for draw in draws], axis=0).ravel()] for name in draws[0])
+    header = [f"{kind}{part}" for kind in ("grid", "sphere") for part in ("", ", without the mean")]
+    print_table(["squared ratio", *header], rows)
 
 
-def _models(seed: int) -> dict[str, Map]:
+def models(seed: int) -> dict[str, Map]:
     torch.manual_seed(seed)
-    cnn = nn.Sequential(nn.Conv3d(45, 64, 3, padding=1), nn.ReLU(), nn.Conv3d(64, 45, 3, padding=1))
+    isotropic = IsotropicConv(45, 45)
+    stacked = nn.Sequential(Neighbours(), SpatioHemisphericalConv(len(OFFSETS), 1, rings=1))
     return {
         "layer": _on_harmonics(SpatioHemisphericalConv(1, 1)),
         "layer, dense graph": _on_harmonics(SpatioHemisphericalConv(1, 1, dense_graph=True)),
+        "E(3)-SH": lambda x: isotropic(x.unsqueeze(-2))[..., 0, :],
+        "Concat-SO(3)": _on_harmonics(stacked),
         # In training mode: an untrained batch norm has no statistics to evaluate with.
         "U-Net": _on_harmonics(UNet(1, 1, all_spatial=False)),
         "its finest level alone": _on_harmonics(_finest_level(UNet(1, 1, all_spatial=False))),
-        "3-D CNN on the harmonics": lambda x: cnn(x.movedim(-1, 1)).movedim(1, -1),
     }
 
 
@@ -50,21 +53,16 @@ def _on_harmonics(module: nn.Module) -> Map:
     return lambda x: module((x @ BASIS.T)[..., None])[..., 0] @ FIT.T
 
 
-def _errors(model: Map) -> list[float]:
-    signal = torch.randn(1, 4, 4, 4, 45)
-    turns = [as_tensor(harmonics(Rotation.random(rng=i).apply(VERTICES), 8)) for i in range(3)]
+def errors(model: Map) -> list[list[float]]:
+    """Under grid and sphere rotations: the paper's measure, and that of the anisotropic part."""
+    signal = torch.rand(1, 4, 4, 4, len(BASIS)) @ FIT.T
+    turns = [as_tensor(rotation_matrix(turn, 8)) for turn in Rotation.random(3, rng=0)]
     in_space = [lambda x, axes=axes: x.rot90(1, axes) for axes in ((1, 2), (2, 3), (3, 1))]
-    on_sphere = [lambda x, turn=turn: x @ (FIT @ turn).T for turn in turns]
-    plain = model(signal)[..., 1:]  # the mean is left out: it would hide the error
-    plain = torch.cat([0 * plain[..., :1], plain], dim=-1)
-    return [
-        float(
-            np.mean(
-                [
-                    (model(move(signal)) - move(plain))[..., 1:].norm() / plain.norm()
-                    for move in moves
-                ]
-            )
+    on_sphere = [lambda x, turn=turn: x @ turn.T for turn in turns]
+    plain, ratios = model(signal), []
+    for moves in (in_space, on_sphere):
+        missed = torch.stack([model(move(signal)) - move(plain) for move in moves]).square()
+        ratios.append(
+            [float(missed[..., n:].mean() / plain[..., n:].square().mean()) for n in (0, 1)]
         )
-        for moves in (in_space, on_sphere)
-    ]
+    return ratios

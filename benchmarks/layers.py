@@ -7,8 +7,10 @@ import torch
 from torch import Tensor, nn
 from torch.profiler import ProfilerActivity, profile
 
-from benchmarks.baselines import VARIANTS, as_variant
 from benchmarks.bench import Bench, print_table
+from benchmarks.networks import unets
+from benchmarks.networks.layers import PonitaConv
+from benchmarks.networks.savings import VARIANTS, as_variant
 from shdprep.allocator import reuse_freed_memory
 from shdprep.nn import SpatioHemisphericalConv, UNet
 from shdprep.sphere.healpix import fold, hemisphere_pixels
@@ -18,7 +20,7 @@ CHANNELS = 32
 
 def run(_: Bench) -> None:
     reuse_freed_memory()
-    print_table(["ms; MB", *VARIANTS, "gain", "largest difference"], _rows())
+    print_table(["ms; MB", *VARIANTS, "gain", "largest difference", "PONITA"], _rows())
 
 
 @torch.no_grad()
@@ -45,12 +47,21 @@ def _rows() -> Iterator[list[object]]:
             difference = max(
                 ((output - ours).abs().max() / ours.abs().max()).item() for output, *_ in results
             )
-            costs = [f"{1e3 * seconds:.0f}; {size / 1e6:.0f}" for _, seconds, size in results]
+            rival = (
+                PonitaConv(CHANNELS, CHANNELS, nside)
+                if layer
+                else unets.ponita(2, 3, nside, CHANNELS)
+            )
+            results.append(_cost(rival.eval(), features.movedim(0, -2).contiguous()))
+            *costs, rival_cost = [
+                f"{1e3 * seconds:.0f}; {size / 1e6:.0f}" for _, seconds, size in results
+            ]
             yield [
                 f"{name}, nside {nside}",
                 *costs,
-                f"{results[0][1] / results[-1][1]:.1f}×",
+                f"{results[0][1] / results[-2][1]:.1f}×",
                 f"{difference:.0e}",
+                rival_cost,
             ]
 
 

@@ -9,11 +9,10 @@ from functools import partial
 import numpy as np
 
 from benchmarks.bench import Bench, print_table
-from benchmarks.phantoms import Truth, load_truth
+from benchmarks.phantoms import Truth, csd_tissues, load_truth
 from benchmarks.scoring import from_scratch
 from shdprep.arrays import FloatArray
 from shdprep.data import SHIPPED_MODEL
-from shdprep.datasets.images import read_voxels
 from shdprep.dmri.grid import unmask
 from shdprep.nn.inputs import TrainingScan
 from shdprep.nn.modelfile import load_model
@@ -23,7 +22,7 @@ from shdprep.sphere.harmonics import degrees, harmonics, zonal_harmonics
 from shdprep.training.options import LossWeights, TrainingOptions
 
 PEAK_SCORES = ("pr_auc", "f1", "angle", "fnr", "fpr")
-SLAB, SCORED_SLICES = np.s_[:, :, 17:23], (18, 19, 20, 21)
+SLAB = np.s_[:, :, 17:23]
 RUMBA_ROUNDS = 300
 # Whether the network sees neighbours, and its loss.
 FROM_SCRATCH = {
@@ -40,7 +39,7 @@ def run(bench: Bench) -> None:
 
 
 def _rows(bench: Bench, protocol: str) -> Iterator[list[object]]:
-    truth, root = load_truth(bench, protocol), bench.phantom(protocol)
+    truth = load_truth(bench, protocol)
     scan = truth.scan
 
     def whole(name: str, tissues: FloatArray) -> list[object]:
@@ -48,11 +47,7 @@ def _rows(bench: Bench, protocol: str) -> Iterator[list[object]]:
         tracks = truth.track_scores(tissues[:, :-2], tissues[:, -2:].sum(1))
         return [name, *(scores[key] for key in PEAK_SCORES), *tracks]
 
-    folder = bench.csd(root, root / "sourcedata" / "mask.nii.gz").parent
-    maps = [folder / f"{tissue}.nii" for tissue in ("wm", "gm", "csf")]
-    csd = np.hstack(
-        [read_voxels(p, scan.mask) if p.exists() else 0 * scan.signal[:, :1] for p in maps]
-    )
+    csd = csd_tissues(bench, protocol)
     yield whole("CSD", csd)
     shipped = load_model(SHIPPED_MODEL).predict(scan.network_input())
     yield whole("shipped model", shipped)
@@ -63,7 +58,7 @@ def _rows(bench: Bench, protocol: str) -> Iterator[list[object]]:
     for name, use_tv in (("RUMBA", False), ("RUMBA-TV", True)):
         slab[name] = bench.kept(f"{name}-{protocol}", partial(_rumba, truth, use_tv))
     for name, fodf in slab.items():
-        scores = truth.peak_scores(fodf, np.isin(np.argwhere(scan.mask)[:, 2], SCORED_SLICES))
+        scores = truth.peak_scores(fodf, truth.central_slices)
         yield [f"{name}, 4 slices", *(scores[key] for key in PEAK_SCORES), *[""] * 4]
 
 

@@ -1,6 +1,6 @@
 """A phantom in memory, with its truth, and the scores of peaks and of tracks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -21,6 +21,8 @@ from shdprep.tractography.segmentation import fodf_alone
 from shdprep.tractography.tracking import track
 
 STREAMLINES = 20_000
+TRAINING_SEEDS = (100, 101)
+SCORED_SLICES = (18, 19, 20, 21)
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,11 @@ class Truth:
     affine: FloatArray
     peaks: FloatArray
     counted: BoolArray
+
+    @property
+    def central_slices(self) -> BoolArray:
+        """The rows on which slow methods are scored."""
+        return np.isin(np.argwhere(self.scan.mask)[:, 2], SCORED_SLICES)
 
     def peak_scores(self, fodf: FloatArray, within: BoolArray | bool = True) -> dict[str, float]:
         rows = self.counted & within
@@ -77,6 +84,20 @@ def load_truth(bench: Bench, protocol: str) -> Truth:
     counted = (fractions[:, 0] >= 0.3) & peaks.any(1)
     normalised = normalised_scan(signal, scan.table, scan.mask)
     return Truth(bench, normalised, scan.grid.affine, peaks.reshape(len(peaks), -1, 3), counted)
+
+
+def training_phantoms(bench: Bench, protocol: str) -> list[TrainingScan]:
+    return [load_truth(replace(bench, seed=seed), protocol).scan for seed in TRAINING_SEEDS]
+
+
+def csd_tissues(bench: Bench, protocol: str) -> FloatArray:
+    """MRtrix3's WM harmonics, GM and CSF. From one shell its GM is zero."""
+    root, scan = bench.phantom(protocol), load_truth(bench, protocol).scan
+    folder = bench.csd(root, root / "sourcedata" / "mask.nii.gz").parent
+    maps = [folder / f"{tissue}.nii" for tissue in ("wm", "gm", "csf")]
+    return np.hstack(
+        [read_voxels(p, scan.mask) if p.exists() else 0 * scan.signal[:, :1] for p in maps]
+    )
 
 
 @cache

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from shdprep.allocator import reuse_freed_memory
-from shdprep.arrays import BoolArray, FloatArray
+from shdprep.arrays import BoolArray, FloatArray, IntArray
 from shdprep.dmri.dhollander import estimate_responses
 from shdprep.dmri.gradients import GradientTable
-from shdprep.dmri.grid import face_neighbours
+from shdprep.dmri.grid import face_neighbours, voxel_index
 from shdprep.dmri.noise import estimate_noise
 from shdprep.nn.inputs import TrainingScan
 from shdprep.nn.model import Model, new_model
@@ -21,6 +21,13 @@ def normalised_scan(signal: FloatArray, table: GradientTable, mask: BoolArray) -
     signal = (signal / responses.wm_b0).astype(np.float32)
     noise = estimate_noise(signal, table, face_neighbours(mask))
     return TrainingScan(signal, mask, table, responses.normalised(), noise)
+
+
+def cropped(scan: TrainingScan, box: tuple[slice, ...]) -> tuple[TrainingScan, IntArray]:
+    """A box of a scan, and the rows of the whole that it holds."""
+    mask = scan.mask[box]
+    rows = voxel_index(scan.mask)[box][mask]
+    return replace(scan, signal=scan.signal[rows], mask=mask, noise=scan.noise.at(rows)), rows
 
 
 def from_scratch(

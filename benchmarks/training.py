@@ -4,33 +4,25 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from benchmarks import variants
 from benchmarks.bench import FODF, Bench, find, print_parts, shdprep
 from benchmarks.phantoms import load_truth
 from benchmarks.scoring import from_scratch
 from shdprep.data import SHIPPED_MODEL
-from shdprep.dmri.peaks import find_peaks
-from shdprep.nn.model import new_model
 from shdprep.nn.modelfile import load_model
-from shdprep.simulation.acquisition import even_table
-from shdprep.simulation.phantom import simulate_crossing
-from shdprep.sphere.directions import unit
-from shdprep.training.options import SCRATCH_RATES, TrainingOptions
+from shdprep.training.options import TrainingOptions
 from shdprep.training.patches import input_volumes
 from shdprep.training.selfsupervised import train
 
 SCRATCH_MINUTES = 6
 ADAPTATION_STEPS = 200
-PAPER_STEPS = 250
-CROSSING_DEGREES = 70
 
 Rows = Iterator[list[object]]
 
 
 def run(bench: Bench) -> None:
-    parts = (against_csd, super_resolution, adaptation, fine_tuning, published_network)
+    parts = (against_csd, super_resolution, adaptation, fine_tuning)
     print_parts(["measure", "without", "with"], bench, *parts)
 
 
@@ -75,24 +67,3 @@ def fine_tuning(bench: Bench) -> Rows:
     models = shipped, train(shipped, [truth.scan], TrainingOptions(steps=ADAPTATION_STEPS))[0]
     fodfs = (model.predict(truth.scan.network_input())[:, :-2] for model in models)
     yield ["adaptation on `low`: f1", *(truth.peak_scores(fodf)["f1"] for fodf in fodfs)]
-
-
-def published_network(bench: Bench) -> Rows:
-    """Train on a few crossings, then find one that points another way under other noise."""
-    rng, table = np.random.default_rng(bench.seed), even_table([2500], 60)
-    flat = Rotation.from_euler("z", [[0], [CROSSING_DEGREES]], degrees=True).apply([1, 0, 0])
-    *seen, unseen = (Rotation.random(rng=rng).apply(flat) for _ in range(9))
-    *training, test = (
-        simulate_crossing(6, axes, table, snr=30, rng=rng).training_scan(table)
-        for axes in (*seen, unseen)
-    )
-    start = new_model("paper", 2, seed=0)
-    options = TrainingOptions(steps=PAPER_STEPS, rate=SCRATCH_RATES["paper"])
-    model, curve = train(start, training, options)
-    errors = []
-    for candidate in (start, model):
-        peaks = unit(find_peaks(candidate.predict(test.network_input())[:, :-2])[:, :2])
-        cosines = np.abs(peaks @ unseen.T).max(1).clip(0, 1)
-        errors.append(float(np.degrees(np.arccos(cosines)).mean()))
-    yield [f"published network, {PAPER_STEPS} steps: loss", curve[1][2], curve[-1][2]]
-    yield ["its angle to the two fibres of an unseen crossing", *errors]

@@ -16,6 +16,9 @@ def main(arguments: list[str] | None = None) -> int:
     parser.add_argument(
         "--steps", type=number(int, 1), help="(default: as for the shipped weights)"
     )
+    parser.add_argument(
+        "--start", type=absolute_path, help="a model that this command made, to train on from"
+    )
     parser.add_argument("--seed", type=number(int, 0), default=0)
     parser.add_argument(
         "--workers", type=number(int, 1), help="(default: the job's cores, up to 4)"
@@ -23,12 +26,17 @@ def main(arguments: list[str] | None = None) -> int:
     return exit_code_of(lambda: _pretrain(**vars(parser.parse_args(arguments))))
 
 
-def _pretrain(model: Path, steps: int | None, seed: int, workers: int | None) -> int:
+def _pretrain(
+    model: Path, steps: int | None, start: Path | None, seed: int, workers: int | None
+) -> int:
     from shdprep.execution.limits import available_cores
     from shdprep.nn.modelfile import save_model
     from shdprep.training.pretrain import Recipe, pretrain
 
-    recipe, checkpoint = Recipe(steps or Recipe.steps, seed), model.with_suffix(".checkpoint")
+    recipe, checkpoint = (
+        Recipe(steps or Recipe.steps, seed, start=str(start or Recipe.start)),
+        model.with_suffix(".checkpoint"),
+    )
     save_model(
         model, pretrain(recipe, checkpoint, workers=workers or min(available_cores(), recipe.batch))
     )

@@ -8,6 +8,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -62,7 +63,7 @@ class Grid:
     def shape(self) -> tuple[int, ...]:
         return tuple(self.stored_shape[axis] for axis in np.argsort(self._to_ras[:, 0]))
 
-    @property
+    @cached_property
     def _to_ras(self) -> FloatArray:
         return orientations.io_orientation(self.stored_affine)
 
@@ -91,10 +92,14 @@ class Image:
 
     def volumes(self) -> Iterator[FloatArray]:
         """Each volume in RAS order, scaled, as float64."""
+        return (volume.astype(float) for volume in self.stored_values())
+
+    def stored_values(self) -> Iterator[FloatArray]:
+        """The same as read-only views, in the file's own type unless they must be scaled."""
         proxy, shape = self._proxy, self.grid.stored_shape
         if isinstance(proxy, np.ndarray):
             whole = np.moveaxis(proxy.reshape(*shape, -1), -1, 0)
-            yield from (self.grid.to_ras(volume.astype(float)) for volume in whole)
+            yield from (self.grid.to_ras(volume) for volume in whole)
             return
         size = math.prod(shape) * proxy.dtype.itemsize
         opener: Any = igzip.open if self.path.suffix in COMPRESSED else open
@@ -105,7 +110,9 @@ class Image:
                 if len(content) < size:
                     raise EOFError("it ends before its last volume")
                 values = np.frombuffer(content, proxy.dtype).reshape(shape, order="F")
-                yield self.grid.to_ras(values.astype(float) * proxy.slope + proxy.inter)
+                if (proxy.slope, proxy.inter) != (1, 0):
+                    values = values.astype(float) * proxy.slope + proxy.inter
+                yield self.grid.to_ras(values)
             stream.read(1)  # gzip checks its checksum only at the end
 
     @contextmanager
@@ -164,12 +171,14 @@ def read_mask(path: Path, grid: Grid, *, may_be_blank: bool = False) -> BoolArra
     # Fractions are a probability map; anything else counts wherever it is positive.
     inside = (values > (0.5 * values.max() if values.max() <= 1 else 0)).astype(np.float32)
     to_mask = np.linalg.inv(image.grid.affine) @ grid.affine
-    resampled = ndimage.affine_transform(
-        inside, to_mask, output_shape=grid.shape, order=1, mode="grid-constant"
-    )
+    resampled = inside
+    if inside.shape != grid.shape or not np.allclose(to_mask, np.eye(4), atol=1e-5):
+        resampled = ndimage.affine_transform(
+            inside, to_mask, output_shape=grid.shape, order=1, mode="grid-constant"
+        )
     if not np.any(resampled >= 0.5) and (inside.any() or not may_be_blank):
         raise BadDataError(f"{path} covers none of the scan. Give a mask in the scan's own space.")
-    return resampled >= 0.5
+    return np.ascontiguousarray(resampled >= 0.5)
 
 
 def read_voxels(path: Path, mask: BoolArray) -> FloatArray:

@@ -51,7 +51,9 @@ class Acquisition:
         return np.repeat(np.arange(len(counts)), counts)[self.kept]
 
     def volumes(self) -> Iterator[FloatArray]:
-        return compress(chain.from_iterable(image.volumes() for image in self.images), self.kept)
+        return compress(
+            chain.from_iterable(image.stored_values() for image in self.images), self.kept
+        )
 
 
 @dataclass(frozen=True)
@@ -113,7 +115,7 @@ def open_scan(scan: Scan, b0_threshold: float | None) -> Acquisition:
 
 
 def load_scan(
-    scan: Scan, *, b0_threshold: float | None = None, fix_gradients: bool = False
+    scan: Scan, *, b0_threshold: float | None = None, fix_gradients: bool = False, threads: int = 1
 ) -> tuple[FloatArray, Conformed]:
     """The signal of the mask's voxels, shape (voxels, volumes), and the rest of the scan."""
     acquisition = open_scan(scan, b0_threshold)
@@ -124,7 +126,7 @@ def load_scan(
     with naming(scan.image):
         repaired = repair_signal(signal, table, mask, acquisition.file_of)
     signal, mask, table = repaired.signal, repaired.mask, repaired.table
-    check = check_gradients(signal, table, mask, grid.affine, acquisition.frame)
+    check = check_gradients(signal, table, mask, grid.affine, acquisition.frame, threads=threads)
     fixed = bool(check and check.suspect and fix_gradients)
     if check and fixed:
         table = replace(table, directions=table.directions @ check.turn.T)
@@ -147,7 +149,7 @@ def load_scan(
 def _survey(scan: Scan, acquisition: Acquisition) -> tuple[FloatArray, BoolArray, list[str]]:
     """The mean b=0 image, the mask, and what there is to say of them."""
     grid = acquisition.image.grid
-    b0, weighted, divided = mean_images(acquisition.volumes(), acquisition.table, grid.shape)
+    b0, weighted, divided = mean_images(acquisition.volumes(), acquisition.table)
     sizes = voxel_sizes(grid.affine)
     if scan.mask:
         mask = read_mask(scan.mask, grid)

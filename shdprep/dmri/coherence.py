@@ -49,7 +49,13 @@ def axis_changes() -> dict[str, FloatArray]:
 
 
 def check_gradients(
-    signal: FloatArray, table: GradientTable, mask: BoolArray, affine: FloatArray, frame: FloatArray
+    signal: FloatArray,
+    table: GradientTable,
+    mask: BoolArray,
+    affine: FloatArray,
+    frame: FloatArray,
+    *,
+    threads: int = 1,
 ) -> GradientCheck | None:
     """Score the 24 changes of the table as written, whose axes `frame` takes to the scanner's.
 
@@ -59,7 +65,7 @@ def check_gradients(
     position = np.argwhere(core)
     if len(position) < FEWEST_VOXELS or np.ptp(position, axis=0).min() + 1 < FEWEST_SLICES:
         return None
-    anisotropy, axes = fit_tensors(signal[core[mask]], table)
+    anisotropy, axes = (each[core[mask]] for each in fit_tensors(signal, table, threads))
     anisotropy = np.where(anisotropy < 1, anisotropy, 0)
     field = np.pad(unmask(np.c_[axes, anisotropy], core), [(1, 1)] * 3 + [(0, 0)])
     probes = np.flatnonzero(anisotropy >= np.quantile(anisotropy, 0.7))

@@ -10,6 +10,7 @@ import numpy as np
 
 from shdprep.arrays import BoolArray, FloatArray, IntArray
 from shdprep.dmri.gradients import GradientTable
+from shdprep.dmri.grid import chunks
 from shdprep.dmri.mask import erode
 from shdprep.dmri.responses import RESPONSE_LMAX, Responses, disc_shaped
 from shdprep.dmri.tensor import fit_tensors
@@ -42,17 +43,18 @@ class ResponseEstimate:
 
 
 def estimate_responses(
-    signal: FloatArray, table: GradientTable, mask: BoolArray
+    signal: FloatArray, table: GradientTable, mask: BoolArray, *, threads: int = 1
 ) -> ResponseEstimate:
     """Estimate from the mask's voxels, shape (voxels, volumes), in the signal's own units."""
     means = table.shell_means(signal).astype(float)
     usable = _usable_voxels(means, mask)
     ratios = means[usable, :1] / means[usable, 1:]
     decay = np.average(np.log(ratios), axis=1, weights=table.counts[1:])
-    anisotropy, axes = fit_tensors(signal[usable], table)
+    anisotropy, axes = (each[usable] for each in fit_tensors(signal, table, threads))
     wm, gm, csf = _refined_classes(anisotropy, decay)
 
-    score = _single_fibre_score(signal[usable[wm]], table, axes[wm])
+    parts = (wm[rows] for rows in chunks(len(wm), 1024))
+    score = np.concatenate([_single_fibre_score(signal[usable[p]], table, axes[p]) for p in parts])
     wm, csf = _best(wm, score, WM_SHARE), _best(csf, decay[csf], CSF_SHARE)
     fibre = _fit_fibre(signal[usable[wm]], table, axes[wm])
     water, warnings = ROOT_4PI * means[usable[csf]].mean(0)[:, None], []
@@ -135,7 +137,8 @@ def _single_fibre_score(signal: FloatArray, table: GradientTable, axes: FloatArr
     sharp = np.zeros(len(signal))
     for shell, bvalue in enumerate(table.shell_bvals[1:], start=1):
         members = table.shell == shell
-        disc = np.exp(-bvalue * SHARP_DIFFUSIVITY * (axes @ table.directions[members].T) ** 2)
+        cosines = (axes @ table.directions[members].T).astype(np.float32)
+        disc = np.exp(np.float32(-bvalue * SHARP_DIFFUSIVITY) * cosines**2)
         disc -= disc.mean(1, keepdims=True)
         slope = (disc * signal[:, members]).sum(1) / ((disc**2).sum(1) + 1e-3)
         sharp += members.sum() * slope

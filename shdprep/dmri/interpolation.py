@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from shdprep.arrays import FloatArray, IntArray
 from shdprep.dmri.gradients import GradientTable
@@ -31,11 +30,6 @@ class ShellFit:
 
     def apply(self, signal: FloatArray) -> FloatArray:
         return signal @ self.matrix.T.astype(np.float32)
-
-    def sampling(self, directions: FloatArray) -> FloatArray:
-        """The matrix from coefficients to every shell's signal at the given directions."""
-        shells = block_diag(*(harmonics(directions, degree) for degree in self.degrees))
-        return np.pad(shells, ((0, 0), (0, len(self.matrix) - shells.shape[1])))
 
 
 def supported_basis(directions: FloatArray, *, spare: int = 0) -> tuple[int, FloatArray]:

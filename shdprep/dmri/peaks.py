@@ -5,12 +5,13 @@ from functools import cache
 import numpy as np
 
 from shdprep.arrays import FloatArray, IntArray
+from shdprep.compiling import BARE, kernel
 from shdprep.dmri.grid import chunks
 from shdprep.parallel import for_each
 from shdprep.sphere.directions import spiral, unit
 from shdprep.sphere.harmonics import harmonics, lmax_of
 
-SEARCH_DIRECTIONS = 500
+SEARCH_DIRECTIONS, NEIGHBOURS = 500, 7
 LONGEST_STEP = 0.12  # radians: about the spacing of the directions
 SAME_PEAK = np.cos(np.radians(8))
 
@@ -23,7 +24,7 @@ def find_peaks(fodf: FloatArray, *, count: int = 3, threads: int = 1) -> FloatAr
     peaks = np.zeros((len(fodf), count, 3), np.float32)
 
     def find(rows: slice) -> None:
-        peaks[rows] = _peaks_of(np.asarray(fodf[rows], np.float32), count)
+        peaks[rows] = _peaks_of(np.array(fodf[rows], np.float32, order="C"), count)
 
     for_each(find, chunks(len(fodf), 512), threads)
     return peaks
@@ -31,23 +32,45 @@ def find_peaks(fodf: FloatArray, *, count: int = 3, threads: int = 1) -> FloatAr
 
 def _peaks_of(fodf: FloatArray, count: int) -> FloatArray:
     frames, neighbours, derivatives = _search_grid(lmax_of(fodf.shape[1]))
-    amplitude = derivatives[:, 0] @ fodf.T
-    highest = np.full_like(amplitude, 1e-6)
-    for column in neighbours.T:
-        np.maximum(highest, amplitude[column], out=highest)
-    voxel, vertex = np.nonzero((amplitude > highest).T)
-    order = np.lexsort((-amplitude[vertex, voxel], voxel))
-    voxel, vertex = voxel[order], vertex[order]
-    rank = np.arange(len(voxel)) - np.searchsorted(voxel, voxel)
-    voxel, vertex, rank = (index[rank <= count] for index in (voxel, vertex, rank))
-    peaks = np.zeros((len(fodf), count + 1, 3), np.float32)
-    taylor = np.einsum("pdc,pc->dp", derivatives[vertex], fodf[voxel])
-    peaks[voxel, rank] = _climb(taylor, frames[vertex])
+    vertex = np.full((len(fodf), count + 1), -1)
+    taylor = np.zeros((*vertex.shape, derivatives.shape[1]), np.float32)
+    _find_summits(fodf, fodf @ derivatives[:, 0].T, neighbours, derivatives, vertex, taylor)
+    peaks, found = np.zeros((*vertex.shape, 3), np.float32), vertex >= 0
+    peaks[found] = _climb(taylor[found].T, frames[vertex[found]])
     # Two vertices on one ridge can climb to the same summit.
     directions = unit(peaks)
     peaks[np.tril(np.abs(directions @ directions.swapaxes(1, 2)) > SAME_PEAK, -1).any(2)] = 0
     order = np.argsort(-np.linalg.norm(peaks, axis=2), axis=1, kind="stable")[:, :count]
     return np.take_along_axis(peaks, order[..., None], axis=1)
+
+
+@kernel(**BARE, fastmath=True)
+def _find_summits(
+    fodf: FloatArray,
+    amplitude: FloatArray,
+    neighbours: IntArray,
+    derivatives: FloatArray,
+    vertex: IntArray,
+    taylor: FloatArray,
+) -> None:
+    """Fill in each voxel's highest local maxima, in falling order, and the derivatives there."""
+    for voxel in range(len(fodf)):
+        own, best = amplitude[voxel], vertex[voxel]
+        for index in range(len(own)):
+            highest = np.float32(1e-6)
+            for column in range(NEIGHBOURS):
+                highest = max(highest, own[neighbours[index, column]])
+            if own[index] > highest:
+                waiting = index
+                for rank in range(len(best)):
+                    if waiting >= 0 and (best[rank] < 0 or own[waiting] > own[best[rank]]):
+                        best[rank], waiting = waiting, best[rank]
+        for rank in range(len(best)):
+            for order in range(derivatives.shape[1] if best[rank] >= 0 else 0):
+                total, basis = np.float32(0), derivatives[best[rank], order]
+                for harmonic in range(len(basis)):
+                    total += basis[harmonic] * fodf[voxel, harmonic]
+                taylor[voxel, rank, order] = total
 
 
 def _climb(taylor: FloatArray, frames: FloatArray) -> FloatArray:
@@ -70,7 +93,7 @@ def _search_grid(lmax: int) -> tuple[FloatArray, IntArray, FloatArray]:
     centre = spiral(SEARCH_DIRECTIONS)
     east = unit(np.cross(centre, [0, 0, 1]))
     north = np.cross(centre, east)
-    neighbours = np.argsort(-np.abs(centre @ centre.T), axis=1)[:, 1:8]
+    neighbours = np.argsort(-np.abs(centre @ centre.T), axis=1)[:, 1 : 1 + NEIGHBOURS]
     h = 1e-3
 
     def at(u: int, v: int) -> FloatArray:
@@ -85,4 +108,4 @@ def _search_grid(lmax: int) -> tuple[FloatArray, IntArray, FloatArray]:
         (at(1, 1) - at(1, -1) - at(-1, 1) + at(-1, -1)) / (2 * h) ** 2,
     ]
     frames = np.stack([centre, east, north], axis=1)
-    return frames, neighbours, np.stack(derivatives, axis=1).astype(np.float32)
+    return frames, neighbours.astype(np.uint16), np.stack(derivatives, axis=1).astype(np.float32)

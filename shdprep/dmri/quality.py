@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import csc_array
 
 from shdprep.arrays import BoolArray, FloatArray
 from shdprep.dmri.gradients import GradientTable, distinct_directions
@@ -41,17 +42,20 @@ def measure_residuals(
     sigma: float,
 ) -> Residuals:
     position, weighted = np.argwhere(mask), table.shell > 0
+    averaging, forward = (weighted / weighted.sum()).astype(np.float32), forward.astype(np.float32)
     # The slice axis is not always recorded, so the slices of all three are watched.
     slices = position + np.cumsum([0, *mask.shape[:2]])
     by_voxel, squares = np.empty(len(signal), np.float32), np.zeros(len(forward))
     lost, expected = np.zeros((2, sum(mask.shape), len(forward)))
-    for rows in chunks(len(signal), 8192):
-        predicted = tissues[rows] @ forward.T.astype(np.float32)
+    for rows in chunks(len(signal), 1024):
+        predicted = tissues[rows] @ forward.T
         misfit = signal[rows] - predicted
-        by_voxel[rows] = np.sqrt((misfit[:, weighted] ** 2).mean(1))
-        squares += (misfit**2).sum(0)
-        members = np.zeros((sum(mask.shape), len(misfit)), np.float32)
-        members[slices[rows].T, np.arange(len(misfit))] = 1
+        squared = misfit**2
+        by_voxel[rows] = np.sqrt(squared @ averaging)
+        squares += squared.sum(0)
+        starts = 3 * np.arange(len(misfit) + 1)
+        entries = np.ones(starts[-1], np.float32), slices[rows].ravel(), starts
+        members = csc_array(entries, shape=(len(lost), len(misfit)))
         lost -= members @ misfit
         expected += members @ predicted
     by_volume = np.sqrt(squares / len(signal)) / sigma

@@ -64,6 +64,6 @@ class FitTensor(Step):
 
     def work(self) -> None:
         signal, table = self.load("signal", np.ndarray), self.load("conformed", Conformed).table
-        self.store(tensor=tensor_maps(signal, table))
+        self.store(tensor=tensor_maps(signal, table, threads=self.inputs.num_threads))
         if self.inputs.with_kurtosis:
             self.store(kurtosis=kurtosis_maps(signal, table))

@@ -44,7 +44,10 @@ class Conform(Step):
     def work(self) -> None:
         inputs = self.inputs
         signal, conformed = load_scan(
-            inputs.scan, b0_threshold=inputs.b0_threshold, fix_gradients=inputs.fix_gradients
+            inputs.scan,
+            b0_threshold=inputs.b0_threshold,
+            fix_gradients=inputs.fix_gradients,
+            threads=inputs.num_threads,
         )
         self.store(signal=signal, conformed=conformed)
 
@@ -70,7 +73,10 @@ class Dhollander(Step):
         conformed = self.load("conformed", Conformed)
         with naming(self.inputs.scan.image):
             estimate = estimate_responses(
-                self.load("signal", np.ndarray), conformed.table, conformed.mask
+                self.load("signal", np.ndarray),
+                conformed.table,
+                conformed.mask,
+                threads=self.inputs.num_threads,
             )
         self.store(estimate=estimate)
 

@@ -159,7 +159,7 @@ class Head(nn.Module):
         wm = functional.softplus(torch.addmm(2 * offset - 2, spectrum, self.to_vertices.T))
         wm = wm @ self.to_harmonics.T
         if self.solved:
-            return torch.cat([wm, solve_isotropic(protocol, voxels.measured, wm)], dim=1)
+            return torch.cat([wm, solve_isotropic(protocol.forward, voxels.measured, wm)], dim=1)
         return torch.cat([wm, functional.softplus(isotropic) / ROOT_4PI], dim=1)
 
 
@@ -180,6 +180,7 @@ class CompactNetwork(nn.Module):
     takes most of a short run, and their errors drown the fibres' faint signal.
 
     With `textured` it also sees the noise's texture, which tells denoised scans from quiet ones.
+    With `weighing` it leans most on the neighbours whose noise is least like its own.
     With `doubting` it says how far to trust each voxel's largest peak.
     """
 
@@ -194,12 +195,13 @@ class CompactNetwork(nn.Module):
         spatial: bool = True,
         solved: bool = False,
         textured: bool = False,
+        weighing: bool = False,
         doubting: bool = False,
     ) -> None:
         super().__init__()
         sizes = dict(width=width, scalars=scalars, depth=depth, stages=stages, lmax=lmax)
         self.options = sizes | dict(
-            spatial=spatial, solved=solved, textured=textured, doubting=doubting
+            spatial=spatial, solved=solved, textured=textured, weighing=weighing, doubting=doubting
         )
         self.width, self.scalars, self.lmax, self.spatial = width, scalars, lmax, spatial
         self.stages = nn.ModuleList(
@@ -225,17 +227,23 @@ class CompactNetwork(nn.Module):
             torch.from_numpy(neighbours).to(device),
         )
 
+    def neighbour_weights(self, scan: NetworkInput) -> Tensor:
+        """One for each column of the neighbours. They add up to one."""
+        news = (1 - scan.noise.by_axis.clip(0, 0.8)) ** (2 * self.options["weighing"])
+        weights = np.tile(news, 2) if self.spatial else np.ones(1)
+        return as_tensor(weights / weights.sum()).to(next(self.parameters()).device)
+
     def every_stage(self, scan: NetworkInput) -> list[Tensor]:
         """Each stage's tissues, shape (voxels, harmonics + 2), with gradients."""
         protocol, voxels, neighbours = self.prepare(scan)
         tissues = voxels.measured.new_zeros(len(neighbours), coefficient_count(self.lmax) + 2)
         features = state = tissues.new_zeros(())
-        estimates = []
+        estimates, weights = [], self.neighbour_weights(scan)
         for stage in self.each_stage():
             new_features, new_state = stage.lift(protocol, voxels, tissues)
             features, state = features + new_features, state + new_state
             for block in stage.blocks:
-                around = neighbour_mean(features, neighbours)
+                around = neighbour_mean(features, neighbours, weights)
                 features, state = block(features, state, around, block.conv.filters())
             tissues = stage.head(protocol, voxels, features, state, stage.head.conv.filters())
             estimates.append(tissues * voxels.brightness)

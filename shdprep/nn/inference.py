@@ -95,6 +95,7 @@ class _Brain:
 
     def __init__(self, network: CompactNetwork, scan: NetworkInput, dtype: torch.dtype) -> None:
         self.protocol, self.voxels, self.neighbours = network.prepare(scan)
+        self.weights = network.neighbour_weights(scan)
         zeros, count = self.voxels.measured.new_zeros, len(self.neighbours)
         self.features = zeros(count, MODES, network.width, dtype=dtype)
         self.state = zeros(count, network.scalars, dtype=dtype)
@@ -112,7 +113,7 @@ class _Brain:
         filters = block.conv.filters().detach()
 
         def run(rows: slice) -> Tensor:
-            around = neighbour_mean(self.features, self.neighbours[rows])
+            around = neighbour_mean(self.features, self.neighbours[rows], self.weights)
             features, self.state[rows] = block(
                 self.features[rows], self.state[rows], around, filters
             )

@@ -25,12 +25,18 @@ def linear_map(values: Tensor, operator: Operator, adjoint: Operator) -> Tensor:
     return _LinearMap.apply(values, operator, adjoint)
 
 
-def neighbour_mean(features: Tensor, neighbours: Tensor) -> Tensor:
-    """Average the rows of `features` that each row of `neighbours` lists. Links must be mutual."""
+def neighbour_mean(features: Tensor, neighbours: Tensor, weights: Tensor) -> Tensor:
+    """Average the rows that each row of `neighbours` lists, with a weight for each column.
+
+    Links must be mutual, and weigh the same both ways.
+    """
+    each = weights.to(features.dtype).expand(neighbours.shape).contiguous()
 
     def average(values: Tensor) -> Tensor:
-        total = functional.embedding_bag(neighbours, values.flatten(1), mode="sum")
-        return total.mul_(1 / neighbours.shape[1]).unflatten(1, values.shape[1:])
+        total = functional.embedding_bag(
+            neighbours, values.flatten(1), mode="sum", per_sample_weights=each
+        )
+        return total.unflatten(1, values.shape[1:])
 
     return linear_map(features, average, average)
 

@@ -25,6 +25,7 @@ LARGEST_OPTIONS = {
     "spatial": 1,
     "solved": 1,
     "textured": 1,
+    "weighing": 1,
     "doubting": 1,
     "shells": 16,
     "nside": 16,

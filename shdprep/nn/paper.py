@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from functools import cache
 from itertools import product
 
 import numpy as np
 import torch
+from scipy.linalg import block_diag
 from torch import Tensor, nn
 from torch.optim.swa_utils import update_bn
 
@@ -13,6 +15,7 @@ from shdprep.arrays import FloatArray
 from shdprep.dmri.grid import chunks, voxel_index
 from shdprep.nn.inputs import NetworkInput
 from shdprep.nn.kernels import as_tensor
+from shdprep.nn.layer import RING_SIZES, SpatioHemisphericalConv
 from shdprep.nn.unet import UNet
 from shdprep.sphere.harmonics import ROOT_4PI, coefficient_count, harmonics
 from shdprep.sphere.healpix import hemisphere_vertices
@@ -48,11 +51,7 @@ class PaperNetwork(nn.Module):
         self.unet = UNet(shells, 3, nside=nside, features=features, all_spatial=all_spatial)
         to_harmonics = np.linalg.pinv(harmonics(self.vertices, lmax))
         self.register_buffer("to_harmonics", as_tensor(to_harmonics), persistent=False)
-        with torch.no_grad():
-            # Start near a third of each tissue. Far above, the first steps can kill the Softplus.
-            self.unet.head.spherical.mul_(0.1)
-            if self.unet.head.bias is not None:
-                self.unet.head.bias.copy_(torch.tensor([-3.0, -1.0, -2.0]))
+        start_gently(self.unet)
 
     def forward(self, scan: NetworkInput) -> Tensor:
         """The tissues of each mask voxel: WM harmonics, then GM, then CSF."""
@@ -68,17 +67,50 @@ class PaperNetwork(nn.Module):
         return tissues
 
     def calibrate(self, batches: Iterable[Sequence[NetworkInput]]) -> None:
-        """Measure batch norm's statistics afresh: running means lag far behind young weights."""
-        update_bn(map(self._grids, batches), self.unet)
+        """Give a new network's batch norm its statistics. One that has them keeps them."""
+        norms = (part for part in self.modules() if isinstance(part, nn.BatchNorm1d))
+        if not any(norm.num_batches_tracked for norm in norms):
+            update_bn(map(self._grids, batches), self.unet)
 
     def _grids(self, scans: Sequence[NetworkInput]) -> Tensor:
         """Each shell's signal at the vertices, on a grid that holds the largest of the scans."""
         shape = np.max([scan.mask.shape for scan in scans], axis=0)
         grids = torch.zeros(len(scans), *shape, len(self.vertices), self.options["shells"])
         for scan, grid in zip(scans, grids, strict=True):
-            sampled = as_tensor(scan.coefficients) @ as_tensor(scan.fit.sampling(self.vertices).T)
+            sampling = _sampling(tuple(scan.fit.degrees), self.options["nside"])
+            sampled = as_tensor(scan.coefficients[:, : len(sampling)]) @ sampling
             grid[np.nonzero(scan.mask)] = sampled.unflatten(1, (-1, len(self.vertices))).mT
         return grids.to(self.to_harmonics.device)
+
+
+@cache
+def _sampling(degrees: tuple[int, ...], nside: int) -> Tensor:
+    """From the shells' harmonics, laid end to end, to each shell's signal at the vertices."""
+    vertices = hemisphere_vertices(nside)
+    return as_tensor(block_diag(*(harmonics(vertices, degree) for degree in degrees)).T)
+
+
+@torch.no_grad()
+def start_gently(unet: UNet) -> None:
+    """Begin with each voxel's own signal passing through the finest level, half of it linearly.
+
+    A wholly random start blurs it over the patch, and takes thousands of steps to undo that.
+    """
+    for part in unet.modules():
+        if isinstance(part, SpatioHemisphericalConv) and part.spatial is not None:
+            sizes = torch.tensor(RING_SIZES[: part.rings]).view(-1, 1, 1, 1)
+            part.spatial.normal_(0, 0.3).div_(sizes)[0] = 1
+        elif isinstance(part, nn.BatchNorm1d):
+            part.bias[::2] = 1.5
+    for name, weights in unet.up.named_parameters():
+        if name.endswith(".0.conv.spherical"):
+            weights[:, :, : weights.shape[2] // 2] *= 0.1  # what comes from the coarser level
+    head = dict(unet.head.named_parameters())
+    if "spatial" in head:
+        # Near a third of each tissue. Far above, the first steps can kill the Softplus.
+        head["bias"].copy_(torch.tensor([-3.0, -1.0, -2.0]))
+        head["spherical"].mul_(0.05)
+        head["spatial"].fill_(8)
 
 
 @torch.no_grad()

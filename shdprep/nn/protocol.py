@@ -93,11 +93,11 @@ def describe_protocol(scan: NetworkInput, lmax: int) -> Protocol:
     )
 
 
-def solve_isotropic(protocol: Protocol, measured: Tensor, wm: Tensor) -> Tensor:
+def solve_isotropic(forward: Tensor, measured: Tensor, wm: Tensor) -> Tensor:
     """The GM and CSF, neither negative, that best explain what the WM leaves."""
-    signals = protocol.forward[:, -2:]
+    signals = forward[:, -2:]
     gram = signals.T @ signals + 1e-6 * torch.eye(2, device=wm.device)
-    overlap = measured @ signals - wm @ (protocol.forward[:, :-2].T @ signals)
+    overlap = measured @ signals - wm @ (forward[:, :-2].T @ signals)
     both = overlap @ torch.linalg.inv(gram)
     alone = (overlap / gram.diag()).clamp(min=0)
     better = functional.one_hot((alone * overlap).argmax(1), 2)

@@ -79,6 +79,10 @@ class UNet(nn.Module):
         self.reach = sum(layer.rings > 1 for layer in layers) + min(depth, SPATIAL_LEVELS)
 
     def forward(self, features: Tensor) -> Tensor:
+        return functional.softplus(self.logits(features))
+
+    def logits(self, features: Tensor) -> Tensor:
+        """The maps before the Softplus."""
         skips = []
         for down, pool in zip(self.down, self.pools, strict=True):
             skips.append(down(features))
@@ -87,4 +91,4 @@ class UNet(nn.Module):
         for up, pool in zip(reversed(self.up), reversed(self.pools), strict=True):
             skip, unpool = skips.pop(), cast(SpatioHemisphericalPool, pool).unpool
             features = up(torch.cat([unpool(features, skip.shape), skip], dim=-1))
-        return functional.softplus(self.head(features))
+        return self.head(features)

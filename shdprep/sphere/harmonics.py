@@ -1,9 +1,11 @@
 """Real, even spherical harmonics in MRtrix3's basis and order."""
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 from scipy.special import sph_legendre_p_all
 
 from shdprep.arrays import FloatArray, IntArray
+from shdprep.sphere.directions import spiral
 
 ROOT_4PI = float(np.sqrt(4 * np.pi))
 
@@ -39,6 +41,12 @@ def harmonics(directions: FloatArray, lmax: int) -> FloatArray:
     turns = np.arange(1, lmax + 1)[:, None] * np.arctan2(y, x)
     waves = np.vstack([np.sin(turns[::-1]), np.full((1, len(z)), np.sqrt(0.5)), np.cos(turns)])
     return np.ascontiguousarray(np.sqrt(2) * (legendre[degree, abs(order)] * waves[order + lmax]).T)
+
+
+def rotation_matrix(turn: Rotation, lmax: int) -> FloatArray:
+    """From a function's coefficients to those of the same function, turned."""
+    probes = spiral(3 * coefficient_count(lmax))
+    return np.linalg.lstsq(harmonics(turn.apply(probes), lmax), harmonics(probes, lmax))[0]
 
 
 def zonal_harmonics(cosines: FloatArray, lmax: int) -> FloatArray:

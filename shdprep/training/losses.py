@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from shdprep.nn.kernels import as_tensor
+from shdprep.nn.protocol import solve_isotropic
 from shdprep.sphere.harmonics import coefficient_count, harmonics, lmax_of
 from shdprep.sphere.healpix import hemisphere_vertices
 from shdprep.training.options import LossWeights
@@ -14,6 +15,7 @@ CAUCHY_SIGMA = 1e-5
 # The published weight is for a mean over degree 18's coefficients. Keeping that count makes the
 # term the same for a network of any degree.
 VARIATION_COUNT = coefficient_count(18)
+LAG_WEIGHT, DETAIL_WEIGHT, DETAIL_UNTIL = 0.01, 12.0, 0.8
 
 
 def reconstruction(rebuilt: Tensor, measured: Tensor) -> Tensor:
@@ -49,6 +51,25 @@ def published_loss(
         + weights.sparsity * sparsity(amplitudes)
         + weights.total_variation * total_variation(fodf, neighbours)
     )
+
+
+def coached(
+    tissues: Tensor, forward: Tensor, measured: Tensor, done: float
+) -> tuple[Tensor, Tensor]:
+    """For the published network: the signal to judge its fODF by, and a loss to add.
+
+    Left alone it spends thousands of steps on the shells' means and on degree 2, which dwarf the
+    rest. So its fODF stands beside the best GM and CSF, from which its own learn, and the higher
+    degrees count for more until the run is nearly `done`. Neither moves the final minimum.
+    """
+    fodf = tissues[:, :-2]
+    best = solve_isotropic(forward, measured, fodf)
+    rebuilt = torch.cat([fodf, best], dim=1) @ forward.T
+    lag = (tissues[:, -2:] - best.detach()) @ forward[:, -2:].T
+    coarse, residual = torch.cat([forward[:, :6], forward[:, -2:]], dim=1), rebuilt - measured
+    detail = residual - residual @ torch.linalg.pinv(coarse, rtol=1e-4).T @ coarse.T
+    emphasis = DETAIL_WEIGHT * max(0, 1 - done / DETAIL_UNTIL)
+    return rebuilt, LAG_WEIGHT * lag.square().mean() + emphasis * detail.square().mean()
 
 
 @cache

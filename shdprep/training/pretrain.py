@@ -4,12 +4,14 @@ import logging
 import multiprocessing
 import time
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
 import torch
+from scipy.linalg import block_diag
+from scipy.spatial.transform import Rotation
 from threadpoolctl import threadpool_limits
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
@@ -17,32 +19,39 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 from shdprep.allocator import reuse_freed_memory
 from shdprep.arrays import FloatArray
 from shdprep.data import EARLIER_MODELS
+from shdprep.dmri.interpolation import fit_shells
+from shdprep.errors import UsageError
 from shdprep.nn.compact import CompactNetwork
+from shdprep.nn.inputs import NetworkInput
+from shdprep.nn.kernels import as_tensor
 from shdprep.nn.model import Model
 from shdprep.nn.modelfile import load_model
 from shdprep.simulation.examples import random_examples
+from shdprep.sphere.harmonics import rotation_matrix
 from shdprep.training.checkpoints import load_checkpoint, save_checkpoint
 from shdprep.training.doubt import with_doubt
 from shdprep.training.optimisers import learning_rate, new_optimiser
-from shdprep.training.supervised_loss import repeat_loss, supervised_loss
+from shdprep.training.supervised_loss import repeat_loss, supervised_loss, turn_loss
 
 LOG = logging.getLogger("shdprep")
 STEPS_BETWEEN_CHECKPOINTS = 50
-STEPS_PER_DOUBT_CROP = 3
+STEPS_PER_DOUBT_CROP = 2
+TURNED_SHARE = 0.15
 
 
 @dataclass(frozen=True)
 class Recipe:
     """Small crops bring more protocols for the time, and large ones teach the reach of a kernel.
 
-    So the side grows through `sides`, each for an equal part of the steps.
+    So the side grows through `sides`, each for an equal part of the steps. `start` is a model to
+    go on from: an earlier release's by name, or a file.
     """
 
-    steps: int = 6000
+    steps: int = 5000
     seed: int = 0
     batch: int = 4
-    rate: float = 3e-3
-    sides: tuple[int, ...] = (6, 6, 6, 6, 7, 7, 8)
+    rate: float = 2e-3
+    sides: tuple[int, ...] = (6, 6, 7, 7, 7, 8)
     start: str = "0.2"
 
 
@@ -50,7 +59,12 @@ def pretrain(recipe: Recipe, checkpoint: Path, *, workers: int = 1) -> Model:
     """Examples follow from the seed and the step, so `workers` and resuming change nothing."""
     _start_worker()
     torch.manual_seed(recipe.seed)
-    network = _starting_network(recipe)
+    start = load_model(EARLIER_MODELS.get(recipe.start) or Path(recipe.start))
+    if start.recipe.get("training") != "simulation":
+        raise UsageError(
+            f"{recipe.start} was not made by shdprep-pretrain. Start from one that was."
+        )
+    network = _continued(start)
     parameters = list(network.parameters())
     optimiser = new_optimiser(network)
     first, losses, started = 0, [], time.monotonic()
@@ -82,15 +96,19 @@ def pretrain(recipe: Recipe, checkpoint: Path, *, workers: int = 1) -> Model:
                 losses = []
     crops = -(-recipe.steps // STEPS_PER_DOUBT_CROP)
     network = with_doubt(network, crops, np.random.default_rng([recipe.seed, recipe.steps]))
-    return Model("default", network.eval(), None, {"training": "simulation", **asdict(recipe)})
+    record = {"training": "simulation", **asdict(recipe), "start": start.recipe}
+    return Model("default", network.eval(), None, record)
 
 
-def _starting_network(recipe: Recipe) -> CompactNetwork:
-    """The earlier weights, with zeros for the inputs that they lack."""
-    network = CompactNetwork(textured=True)
-    weights = network.state_dict()
-    for name, earlier in load_model(EARLIER_MODELS[recipe.start]).network.state_dict().items():
-        weights[name].zero_()[..., : earlier.shape[-1]] = earlier
+def _new_network() -> CompactNetwork:
+    return CompactNetwork(textured=True, weighing=True)
+
+
+def _continued(start: Model) -> CompactNetwork:
+    """With the weights of `start`, and zeros for the inputs that they lack."""
+    network, known = _new_network(), start.network.state_dict()
+    for name, weights in network.state_dict().items():
+        weights.zero_()[..., : known[name].shape[-1]] = known[name]
     return network
 
 
@@ -101,9 +119,7 @@ def _start_worker() -> None:
     torch.set_flush_denormal(True)
 
 
-@cache
-def _worker_network() -> CompactNetwork:
-    return CompactNetwork(textured=True)
+_worker_network = cache(_new_network)
 
 
 def _gradient(
@@ -118,9 +134,22 @@ def _gradient(
     loss = torch.stack(list(map(supervised_loss, stages, examples))).mean()
     if len(examples) > 1:
         loss = loss + repeat_loss(stages[0][-1], stages[1][-1])
+    elif rng.random() < TURNED_SHARE:
+        loss = loss + turn_loss(stages[0][-1], _turned_back(network, examples[0].scan, rng))
     return loss.item(), parameters_to_vector(
         torch.autograd.grad(loss, list(network.parameters()))
     ).numpy()
+
+
+def _turned_back(network: CompactNetwork, scan: NetworkInput, rng: np.random.Generator) -> Tensor:
+    """The tissues from a randomly turned gradient table, in the first frame again."""
+    turn = Rotation.random(rng=rng)
+    table = replace(scan.table, directions=turn.apply(scan.table.directions))
+    fit = fit_shells(table)
+    coefficients = scan.coefficients @ (fit.matrix @ np.linalg.pinv(scan.fit.matrix)).T
+    turned = replace(scan, coefficients=coefficients.astype(np.float32), table=table, fit=fit)
+    back = block_diag(rotation_matrix(turn.inv(), network.lmax), np.eye(2))
+    return network.every_stage(turned)[-1] @ as_tensor(back).T
 
 
 def _set_gradients(parameters: list[torch.nn.Parameter], gradient: Tensor) -> None:

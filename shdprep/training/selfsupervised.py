@@ -19,9 +19,9 @@ from shdprep.nn.kernels import as_tensor
 from shdprep.nn.model import Model, find_device
 from shdprep.nn.paper import PaperNetwork
 from shdprep.training.checkpoints import load_checkpoint, save_checkpoint
-from shdprep.training.losses import published_loss, reconstruction
+from shdprep.training.losses import coached, published_loss, reconstruction
 from shdprep.training.optimisers import learning_rate, new_optimiser
-from shdprep.training.options import LossWeights, TrainingOptions
+from shdprep.training.options import TrainingOptions
 from shdprep.training.patches import Patch
 from shdprep.training.sampler import PatchSampler
 
@@ -29,7 +29,6 @@ LOG = logging.getLogger("shdprep")
 # By architecture: a patch's side, the patches in a step, and those kept for validation.
 BATCHES = {"default": (5, 2, 24), "paper": (3, 4, 16)}
 PUBLISHED_BATCH = 16
-CALIBRATION_BATCHES = 3
 VALIDATIONS = 12
 EASING = 0.25
 # The loss is near the noise's variance. This lifts its gradients clear of the optimiser's epsilon.
@@ -110,7 +109,8 @@ class _Trainer:
         self, model: Model, scans: Sequence[TrainingScan], options: TrainingOptions
     ) -> None:
         self.options, self.device = options, find_device(options.device)
-        self.network = deepcopy(model.network).to(self.device)
+        # Batch norm keeps its first statistics: a few patches' vary more than the fibres do.
+        self.network = deepcopy(model.network).to(self.device).eval()
         self.optimiser = new_optimiser(self.network)
         side, self.batch, validation_count = BATCHES[model.architecture]
         if model.architecture == "paper" and options.device == "cuda":
@@ -119,6 +119,11 @@ class _Trainer:
         self.validation = self.sampler.reserve(validation_count)
 
     def begin(self) -> _State:
+        if isinstance(self.network, PaperNetwork):
+            rng = np.random.default_rng([self.options.seed, 2])
+            patches = [self.sampler.draw(rng) for _ in range(PUBLISHED_BATCH)]
+            with torch.no_grad():
+                self.network.calibrate([[patch.scan for patch in patches]])
         state = _State(best=deepcopy(self.network.state_dict()))
         self.validate(state)
         return state
@@ -134,11 +139,8 @@ class _Trainer:
 
     def step(self, state: _State) -> None:
         rng = np.random.default_rng([self.options.seed, 1, state.step])
-        self.network.train()
         self.optimiser.zero_grad()
-        # At full strength from the first step, the penalties can flatten a new network for good.
-        weights = self.options.weights.eased(min(1, _done(state, self.options) / EASING))
-        loss = self._loss(self._draw(rng), weights)
+        loss = self._loss(self._draw(rng), _done(state, self.options))
         (loss * LOSS_SCALE).backward()
         size = torch.nn.utils.clip_grad_norm_(self.network.parameters(), 1.0)
         if not (loss.isfinite() and size.isfinite()):
@@ -151,13 +153,8 @@ class _Trainer:
 
     @torch.no_grad()
     def validate(self, state: _State) -> None:
-        if state.step and isinstance(self.network, PaperNetwork):
-            rng = np.random.default_rng([self.options.seed, 2])
-            batches = (self._draw(rng) for _ in range(CALIBRATION_BATCHES))
-            self.network.calibrate([patch.scan for patch in batch] for batch in batches)
-        self.network.eval()
         results = list(self._rebuild(self.validation))
-        error = float(np.mean([reconstruction(*pair).item() for _, *pair in results]))
+        error = float(np.mean([reconstruction(t @ f.T, m).item() for t, f, m in results]))
         if not np.isfinite(error):
             raise _stopped(f"the output became NaN at step {state.step}")
         fibres = max(tissues[:, 1:-2].norm(dim=1).max().item() for tissues, *_ in results)
@@ -175,7 +172,7 @@ class _Trainer:
         return [self.sampler.draw(rng) for _ in range(self.batch)]
 
     def _rebuild(self, patches: list[Patch]) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        """Each patch's tissues, the signal that they give, and the measured signal."""
+        """Each patch's tissues, the matrix that gives their signal, and the measured signal."""
         scans, network = [patch.scan for patch in patches], self.network
         found = (
             network.together(scans) if isinstance(network, PaperNetwork) else map(network, scans)
@@ -184,15 +181,20 @@ class _Trainer:
             forward, measured = (
                 as_tensor(a).to(self.device) for a in (patch.forward, patch.measured)
             )
-            yield tissues, tissues @ forward.T, measured
+            yield tissues, forward, measured
 
-    def _loss(self, patches: list[Patch], weights: LossWeights) -> Tensor:
-        losses = []
-        for patch, (tissues, rebuilt, measured) in zip(
+    def _loss(self, patches: list[Patch], done: float) -> Tensor:
+        # At full strength from the first step, the penalties can flatten a new network for good.
+        weights, losses = self.options.weights.eased(min(1, done / EASING)), []
+        for patch, (tissues, forward, measured) in zip(
             patches, self._rebuild(patches), strict=True
         ):
             neighbours = torch.from_numpy(face_neighbours(patch.scan.mask)).to(self.device)
-            losses.append(published_loss(tissues[:, :-2], rebuilt, measured, neighbours, weights))
+            rebuilt, coaching = tissues @ forward.T, tissues.new_zeros(())
+            if isinstance(self.network, PaperNetwork):
+                rebuilt, coaching = coached(tissues, forward, measured, done)
+            loss = published_loss(tissues[:, :-2], rebuilt, measured, neighbours, weights)
+            losses.append(loss + weights.reconstruction * coaching)
         return torch.stack(losses).mean()
 
 

@@ -17,7 +17,8 @@ SIGNAL_WEIGHT = 5.0
 BRAIN_WEIGHT = 0.65
 # There, a lobe that is missed costs more than one too many. Else no doubtful fibre is shown.
 MISSED_WEIGHT = 1.3
-DENSITY_REPEAT_WEIGHT, SHAPE_REPEAT_WEIGHT, BIAS_WEIGHT = 2.0, 0.6, 0.45
+DENSITY_REPEAT_WEIGHT, SHAPE_REPEAT_WEIGHT, BIAS_WEIGHT = 2.4, 0.7, 0.45
+TURN_WEIGHT = 0.8
 
 
 def supervised_loss(stages: list[Tensor], example: Example) -> Tensor:
@@ -39,6 +40,11 @@ def repeat_loss(first: Tensor, second: Tensor) -> Tensor:
     unlike = 1 - torch.cosine_similarity(first[:, 1:-2], second[:, 1:-2])
     shape = (unlike * (one + other).detach() / 2).mean()
     return DENSITY_REPEAT_WEIGHT * density + SHAPE_REPEAT_WEIGHT * shape
+
+
+def turn_loss(plain: Tensor, turned_back: Tensor) -> Tensor:
+    """A ReLU on 96 vertices aliases, and a network left to itself comes to rely on that."""
+    return TURN_WEIGHT * (plain - turned_back).square().sum(1).mean().add(1e-10).sqrt()
 
 
 def _density_bias(tissues: Tensor, truth: Tensor) -> Tensor:

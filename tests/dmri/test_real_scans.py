@@ -83,7 +83,7 @@ def test_every_planted_swap_and_flip_is_found(dataset, name, monkeypatch):
     frame, true = fsl_frame(scan.grid.stored_affine), scan.table.directions
     fit_tensors, fitted = coherence.fit_tensors, []
 
-    def turned_tensors(values, table):
+    def turned_tensors(values, table, threads):
         # Turning the table turns the tensors, which saves fitting them 23 times.
         fitted[:] = fitted or fit_tensors(values, scan.table)
         return fitted[0], fitted[1] @ np.linalg.lstsq(true, table.directions)[0]

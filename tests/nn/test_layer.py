@@ -98,7 +98,8 @@ def test_the_kernels_gradients_equal_finite_differences():
     neighbours = torch.from_numpy(face_neighbours(np.random.default_rng(0).random((3, 3, 2)) > 0.3))
     up, down = values(7, 4).detach(), values(4, 7).detach()
     assert torch.autograd.gradcheck(
-        lambda x: neighbour_mean(x, neighbours), values(len(neighbours), 2, 2)
+        lambda x: neighbour_mean(x, neighbours, torch.tensor([0.1, 0.15, 0.25] * 2)),
+        values(len(neighbours), 2, 2),
     )
     assert torch.autograd.gradcheck(lambda x: both_ways(x, 1, replicate=True), values(2, 4, 2))
     assert torch.autograd.gradcheck(

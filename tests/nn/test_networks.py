@@ -133,7 +133,7 @@ def test_the_solved_gm_and_csf_equal_non_negative_least_squares(scan):
     truth = torch.tensor(rng.normal(size=(40, 47))).float()
     measured, signals = truth @ protocol.forward.T, protocol.forward[:, -2:]
     expected = [nnls(signals, signals @ amounts)[0] for amounts in truth[:, -2:]]
-    found = solve_isotropic(protocol, measured, truth[:, :-2])
+    found = solve_isotropic(protocol.forward, measured, truth[:, :-2])
     np.testing.assert_allclose(found, expected, atol=1e-3)
 
 

@@ -74,6 +74,7 @@ class Brain(NamedTuple):
     misfit_scale: FloatArray
     invariants: FloatArray
     neighbours: IntArray
+    axis_weights: FloatArray
     state: FloatArray
     tissues: FloatArray
 
@@ -160,19 +161,20 @@ def _lift(
 
 
 @part(**BARE)
-def _gather(before: FloatArray, own: int, rows: IntArray, voxel: int, work: Scratch) -> None:
+def _gather(
+    before: FloatArray, own: int, rows: IntArray, weights: FloatArray, voxel: int, work: Scratch
+) -> None:
     """A voxel's features and the step to its neighbours' mean, with the power of each."""
     count = np.uint32(len(before))
     a, b, c = rows[0] % count, rows[1] % count, rows[2] % count
     d, e, f = rows[3] % count, rows[4] % count, rows[5] % count
+    x, y, z = spread(weights[0]), spread(weights[1]), spread(weights[2])
     power = roughness = spread(0)
     for mode in range(MODES):
         centre = load(before, (own, mode, 0))
-        ahead = load(before, (a, mode, 0)) + load(before, (b, mode, 0)) + load(before, (c, mode, 0))
-        behind = (
-            load(before, (d, mode, 0)) + load(before, (e, mode, 0)) + load(before, (f, mode, 0))
-        )
-        step = (ahead + behind) * (1 / NEIGHBOURS) - centre
+        step = (load(before, (a, mode, 0)) + load(before, (d, mode, 0))) * x - centre
+        step = step + (load(before, (b, mode, 0)) + load(before, (e, mode, 0))) * y
+        step = step + (load(before, (c, mode, 0)) + load(before, (f, mode, 0))) * z
         power, roughness = power + centre * centre, roughness + step * step
         store(work.rings, (mode, voxel, 0), centre)
         store(work.rings, (mode, voxel, LANES), step)
@@ -214,7 +216,9 @@ def _block(
     state, place, gates = brain.state[first : first + TILE], first % len(before), work.outputs
     _show_state(state, before[place : place + TILE], work)
     for voxel in range(TILE):
-        _gather(before, place + voxel, brain.neighbours[first + voxel], voxel, work)
+        _gather(
+            before, place + voxel, brain.neighbours[first + voxel], brain.axis_weights, voxel, work
+        )
     _perceive(weights.scalars, work)
     _add_to_state(state, work)
     multiply_6(gates, state, weights.gates, weights.gates_bias)

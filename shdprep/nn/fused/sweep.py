@@ -90,6 +90,7 @@ def _lay_out(network: CompactNetwork, scan: NetworkInput) -> tuple[Protocol, Bra
         misfit_scale=aligned(count),
         invariants=aligned(count, invariants.shape[1]),
         neighbours=np.arange(count, dtype=np.uint32).repeat(layers.NEIGHBOURS).reshape(count, -1),
+        axis_weights=network.neighbour_weights(scan).numpy()[:3],
         state=aligned(count, STATE),
         tissues=aligned(count, coefficient_count(network.lmax) + 2),
     )
