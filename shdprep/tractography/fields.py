@@ -12,11 +12,13 @@ from shdprep.dmri.grid import chunks
 from shdprep.sphere.directions import spiral
 from shdprep.sphere.harmonics import harmonics, lmax_of
 from shdprep.tractography.options import TrackingOptions
-from shdprep.tractography.propagation import AXES, SECTORS, TURNS, Field, Rules, Terrain, fill_rows
+from shdprep.tractography.propagation import fill_rows
 from shdprep.tractography.segmentation import Segmentation
+from shdprep.tractography.tables import AXES, LINES, SECTORS, TURNS, Field, Rules, Terrain
 from shdprep.tractography.tissue_kinds import MIXED
 
 FULL_SCALE = 5.0  # the amplitude of the highest one-byte level
+LINE = 64  # bytes in a line of the cache
 
 
 @cache
@@ -45,14 +47,17 @@ def make_rules(options: TrackingOptions, affine: FloatArray) -> Rules:
     repeats = np.diff(shares, axis=1, prepend=0)
     amplitudes, step = np.arange(256) * FULL_SCALE / 255, options.step_mm(affine)
     to_step = step * np.linalg.inv(affine[:3, :3])
+    turns = cone.ravel().repeat(repeats.ravel()).reshape(AXES, TURNS)
+    by_line = np.array([np.bincount(row % AXES // LINE, minlength=AXES // LINE) for row in turns])
     return Rules(
         steps=np.ascontiguousarray(directions @ to_step.T),
         directions=directions,
         to_step=np.ascontiguousarray(to_step),
-        turns=cone.ravel().repeat(repeats.ravel()).reshape(AXES, TURNS).astype(np.uint16),
+        turns=turns.astype(np.uint16),
         cone=np.ascontiguousarray(cone, np.uint16),
         repeats=np.ascontiguousarray(TURNS * prior if options.deterministic else repeats, "f4"),
         sector=np.abs(axes @ spiral(SECTORS).T).argmax(1).astype(np.uint8),
+        lines=(LINE * np.argsort(-by_line)[:, :LINES]).astype(np.uint16),
         odds=np.where(amplitudes >= options.cutoff, amplitudes**options.sharpness, 0),
         fewest_points=1 + max(1, int(np.ceil(options.shortest_mm(affine) / step - 1e-6))),
         most_points=1 + int(options.max_length / step + 1e-6),
@@ -111,5 +116,5 @@ def make_terrain(segmentation: Segmentation, affine: FloatArray) -> Terrain:
 
 
 def _aligned_bytes(rows: int, width: int) -> IntArray:
-    room = np.zeros(rows * width + 64, np.uint8)
-    return room[-room.ctypes.data % 64 :][: rows * width].reshape(rows, width)
+    room = np.zeros(rows * width + LINE, np.uint8)
+    return room[-room.ctypes.data % LINE :][: rows * width].reshape(rows, width)

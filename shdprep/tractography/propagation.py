@@ -1,74 +1,31 @@
 """The compiled inner loop of tractography. It knows arrays only; `fields` prepares them.
 
-Positions are in voxels of the scan's grid, with a margin of one. Every attempt has a random
-stream of its own, so the result depends on neither the batches nor the threads.
+Every attempt has a random stream of its own, so the result depends on neither the batches nor
+the threads.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
 from shdprep.arrays import FloatArray, IntArray
-from shdprep.compiling import BARE, kernel, part
-from shdprep.tractography.prefetch import prefetch
+from shdprep.compiling import kernel, part
+from shdprep.tractography.lookup import FAST, level_at, locate, look_ahead, tissue_at
+from shdprep.tractography.tables import AXES, SECTORS, TURNS, Field, Rules, Scratch, Terrain
 from shdprep.tractography.tissue_kinds import (
     CORTEX,
     DEEP,
     FRINGE,
     LESION,
-    MIXED,
     OUTSIDE,
     WATER,
     WHITE,
 )
 
-AXES = 512  # direction d + AXES opposes direction d
-TURNS, SECTORS = 256, 64
 # A direction and the two rings around it.
 LOBE = 19
 # After so many draws are turned down, weighing every turn is quicker, and shows if none is open.
 MOST_DRAWS = 48
 # A bad end is tracked again from this many steps earlier, then from twice as many, and so on.
 RETREAT = 3
-EDGE = 0.501
-TWO_BYTES = np.uint64(0xFF_0000_00FF)
-FAST = BARE | {"fastmath": True}
-
-
-class Field(NamedTuple):
-    row: IntArray  # each grid voxel's row below. Row 0 is outside the mask
-    amplitude: IntArray  # (rows, AXES) in levels of one byte
-    ceiling: IntArray  # (rows, sectors): the highest level that a heading in it can turn to
-    seeds: FloatArray  # voxels to start from
-    seed_odds: FloatArray  # their cumulative probabilities
-
-
-class Terrain(NamedTuple):
-    to_cells: FloatArray  # (3, 4) from positions to this grid's voxels
-    shares: IntArray  # each voxel's tissues, a byte each in one word
-    cells: IntArray  # the tissue that wins between a voxel and the seven after it, or MIXED
-
-
-class Rules(NamedTuple):
-    steps: FloatArray  # (2·AXES, 3): one step in each direction, in voxels
-    directions: FloatArray  # (2·AXES, 3) in scanner axes
-    to_step: FloatArray  # from any direction to one step
-    turns: IntArray  # (AXES, TURNS) directions to follow an axis, repeated by their prior odds
-    cone: IntArray  # (AXES, n) all those within the greatest angle, the nearest first
-    repeats: IntArray  # how often each of those is among the turns
-    sector: IntArray  # each axis's column of the ceiling
-    odds: FloatArray  # the weight of each amplitude level
-    fewest_points: int
-    most_points: int
-    retries: int
-    deterministic: bool
-
-
-class Scratch(NamedTuple):
-    rows: IntArray  # of the eight voxels around a point
-    weights: FloatArray  # theirs, in 65,536ths
-    totals: FloatArray  # (AXES,)
-    headings: IntArray  # at each point of the streamline
 
 
 @part(**FAST, forceinline=True)
@@ -86,79 +43,13 @@ def _uniform(state: IntArray) -> float:
     return np.int64(_bits(state) >> np.uint64(11)) * 2.0**-53
 
 
-@part(**FAST, forceinline=True)
-def _corner_weights(u: float, v: float, w: float) -> tuple[int, ...]:
-    """Trilinear weights in 65,536ths, with x changing fastest."""
-    a, b, c, d = (1 - u) * (1 - v), u * (1 - v), (1 - u) * v, u * v
-    near, far = 65536 * (1 - w), 65536 * w
-    return (
-        int(a * near), int(b * near), int(c * near), int(d * near),
-        int(a * far), int(b * far), int(c * far), int(d * far),
-    )  # fmt: skip
-
-
-@part(**FAST, forceinline=True)
-def _tissue(terrain: Terrain, x: float, y: float, z: float) -> int:
-    """The tissue whose interpolated share is largest."""
-    m, cells = terrain.to_cells, terrain.cells
-    u = m[0, 0] * x + m[0, 1] * y + m[0, 2] * z + m[0, 3]
-    v = m[1, 0] * x + m[1, 1] * y + m[1, 2] * z + m[1, 3]
-    w = m[2, 0] * x + m[2, 1] * y + m[2, 2] * z + m[2, 3]
-    if not (0 <= u < cells.shape[0] and 0 <= v < cells.shape[1] and 0 <= w < cells.shape[2]):
-        return OUTSIDE
-    i, j, k = np.uint32(u), np.uint32(v), np.uint32(w)
-    if cells[i, j, k] != MIXED:
-        return cells[i, j, k]
-    # A voxel's shares are one word. Masked and shifted, two of them add up side by side.
-    low = middle = high = top = np.uint64(0)
-    weights = _corner_weights(u - i, v - j, w - k)
-    for corner in range(8):
-        a, b, c = np.uint32(corner & 1), np.uint32((corner >> 1) & 1), np.uint32(corner >> 2)
-        word, scale = terrain.shares[i + a, j + b, k + c], np.uint64(weights[corner])
-        low += (word & TWO_BYTES) * scale
-        middle += ((word >> np.uint64(8)) & TWO_BYTES) * scale
-        high += ((word >> np.uint64(16)) & TWO_BYTES) * scale
-        top += ((word >> np.uint64(24)) & TWO_BYTES) * scale
-    best = np.uint32(0)
-    for tissue, pair in enumerate((low, middle, high, top)):
-        first, second = np.uint32(pair), np.uint32(pair >> np.uint64(32))
-        best = max(best, np.uint32(first << 3 | tissue), np.uint32(second << 3 | tissue + 4))
-    return np.uint8(best & 7)
-
-
-@part(**FAST, forceinline=True)
-def _locate(field: Field, x: float, y: float, z: float, near: Scratch) -> bool:
-    """Note the voxels around a point. Returns whether it lies in the image and in the mask."""
-    shape = field.row.shape
-    if not (EDGE < x < shape[0] - 1 - EDGE and EDGE < y < shape[1] - 1 - EDGE):
-        return False
-    if not EDGE < z < shape[2] - 1 - EDGE:
-        return False
-    i, j, k = np.uint32(x), np.uint32(y), np.uint32(z)
-    u, v, w = x - i, y - j, z - k
-    weights = _corner_weights(u, v, w)
-    for corner in range(8):
-        a, b, c = np.uint32(corner & 1), np.uint32((corner >> 1) & 1), np.uint32(corner >> 2)
-        near.rows[corner] = field.row[i + a, j + b, k + c]
-        near.weights[corner] = weights[corner]
-    return near.rows[(u >= 0.5) + 2 * (v >= 0.5) + 4 * (w >= 0.5)] != 0
-
-
-@part(**FAST, forceinline=True)
-def _level(table: IntArray, column: int, near: Scratch) -> np.uint32:
-    total = 32768
-    for corner in range(8):
-        total += near.weights[corner] * table[near.rows[corner], np.uint32(column)]
-    return np.uint32(total >> 16)
-
-
 @part(**FAST)
 def _weigh(field: Field, rules: Rules, heading: int, near: Scratch, state: IntArray) -> int:
     """The direction after `heading`, or -1 if none is open."""
     axis, count = heading % AXES, rules.cone.shape[1]
     total, most, chosen = 0.0, 0.0, 0
     for slot in range(count):
-        level = _level(field.amplitude, rules.cone[axis, slot] % AXES, near)
+        level = level_at(field.amplitude, rules.cone[axis, slot] % AXES, near)
         weight = rules.odds[level] * rules.repeats[axis, slot]
         if weight > most:
             most, chosen = weight, slot
@@ -177,16 +68,14 @@ def _weigh(field: Field, rules: Rules, heading: int, near: Scratch, state: IntAr
 def _turn(field: Field, rules: Rules, heading: int, near: Scratch, state: IntArray) -> int:
     """As `_weigh`, but most often by drawing a turn and judging its one amplitude."""
     axis = np.uint32(heading % AXES)
-    for corner in range(8):  # else the wait for these would follow that for the ceiling
-        prefetch(field.amplitude, np.int64(near.rows[corner]) * AXES + axis)
-    ceiling = rules.odds[_level(field.ceiling, rules.sector[axis], near)] * 2.0**-32
+    ceiling = rules.odds[level_at(field.ceiling, rules.sector[axis], near)] * 2.0**-32
     if ceiling == 0:
         return -1
     for _ in range(0 if rules.deterministic else MOST_DRAWS):
         bits = _bits(state)
         direction = rules.turns[axis, bits % np.uint64(TURNS)]
         bar = ceiling * np.int64(bits >> np.uint64(32))
-        if rules.odds[_level(field.amplitude, direction % AXES, near)] > bar:
+        if rules.odds[level_at(field.amplitude, direction % AXES, near)] > bar:
             return direction ^ (heading & AXES)
     return _weigh(field, rules, heading, near, state)
 
@@ -197,7 +86,7 @@ def _lobe_step(field: Field, rules: Rules, heading: int, near: Scratch) -> tuple
     x = y = z = 0.0
     for slot in range(min(LOBE, rules.cone.shape[1])):
         direction = rules.cone[heading % AXES, slot] ^ (heading & AXES)
-        weight = rules.odds[_level(field.amplitude, direction % AXES, near)] + 1e-9
+        weight = rules.odds[level_at(field.amplitude, direction % AXES, near)] + 1e-9
         x += weight * rules.directions[direction, 0]
         y += weight * rules.directions[direction, 1]
         z += weight * rules.directions[direction, 2]
@@ -222,7 +111,7 @@ def _first_heading(field: Field, rules: Rules, near: Scratch, state: IntArray) -
     for _ in range(AXES // 2 if ceiling else 0):
         bits = _bits(state)
         axis = np.int64(bits % np.uint64(AXES))
-        if rules.odds[_level(field.amplitude, axis, near)] > ceiling * np.int64(
+        if rules.odds[level_at(field.amplitude, axis, near)] > ceiling * np.int64(
             bits >> np.uint64(32)
         ):
             return axis
@@ -246,7 +135,7 @@ def _walk(
         np.float64(line[count - 1, 2]),
     )
     heading = np.int64(near.headings[count - 1])
-    _locate(field, x, y, z, near)
+    locate(field, x, y, z, near)
     # Once in deep grey matter: the count at which the fODF was weakest, and its level there.
     cut, weakest = 0, 256
     entered = False
@@ -256,7 +145,8 @@ def _walk(
         else:
             dx, dy, dz = rules.steps[heading, 0], rules.steps[heading, 1], rules.steps[heading, 2]
         x, y, z = x + dx, y + dy, z + dz
-        tissue = _tissue(terrain, x, y, z) if _locate(field, x, y, z, near) else OUTSIDE
+        look_ahead(field, terrain, rules, heading % AXES, (x, y, z), (dx, dy, dz))
+        tissue = tissue_at(terrain, x, y, z) if locate(field, x, y, z, near) else OUTSIDE
         if cut and tissue != DEEP:
             return cut
         if entered and tissue in (WHITE, WATER, LESION):
@@ -271,7 +161,7 @@ def _walk(
         if tissue == CORTEX:
             return count
         if tissue == DEEP:
-            level = np.int64(_level(field.ceiling, rules.sector[heading % AXES], near))
+            level = np.int64(level_at(field.ceiling, rules.sector[heading % AXES], near))
             if level < weakest:
                 cut, weakest = count, level
         heading = _turn(field, rules, heading, near, state)
@@ -329,7 +219,7 @@ def track_batch(
         for axis in range(3):
             line[0, axis] = field.seeds[low, axis] + _uniform(state) - 0.5
         x, y, z = np.float64(line[0, 0]), np.float64(line[0, 1]), np.float64(line[0, 2])
-        if not _locate(field, x, y, z, near) or _tissue(terrain, x, y, z) not in (WHITE, LESION):
+        if not locate(field, x, y, z, near) or tissue_at(terrain, x, y, z) not in (WHITE, LESION):
             continue
         heading = near.headings[0] = _first_heading(field, rules, near, state)
         count = _finish(field, terrain, rules, line, seeded, near, state) if heading >= 0 else 0

@@ -13,9 +13,10 @@ from shdprep.dmri.grid import unmask
 from shdprep.sphere.harmonics import ROOT_4PI
 from shdprep.tractography.fields import make_field, make_rules, make_terrain
 from shdprep.tractography.options import TrackingOptions
-from shdprep.tractography.propagation import AXES, Scratch, track_batch
+from shdprep.tractography.propagation import track_batch
 from shdprep.tractography.segmentation import Segmentation
 from shdprep.tractography.streamlines import Batch
+from shdprep.tractography.tables import AXES, Scratch
 from shdprep.tractography.tissue_kinds import DEEP, FRINGE, LESION, WHITE
 
 POINTS_PER_BATCH = 2**19
