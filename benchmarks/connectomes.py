@@ -100,7 +100,7 @@ def _halves(bench: Bench) -> Rows:
     labels, mask = find(first, "*_seg-*dseg.nii.gz"), bench.mask(bench.real("sherbrooke"))
     outs = first, _ours(bench, pair[1], "--parcellation", labels)
     ours = [np.genfromtxt(find(out, "*sift2_relmat.dense.tsv")) for out in outs]
-    theirs = []
+    theirs, chains = [], []
     for half in pair:
         fodf = bench.csd(half, mask, "whole-csd")
 
@@ -109,6 +109,7 @@ def _halves(bench: Bench) -> Rows:
             call("tcksift2", "-force", folder / "t.tck", fodf, folder / "weights.txt")
 
         folder = bench.made(f"{half.name}-chain-{count}", chain)
+        chains.append(folder)
         theirs.append(
             connectome(folder / "t.tck", labels, folder, "-tck_weights_in", folder / "weights.txt")
         )
@@ -121,6 +122,18 @@ def _halves(bench: Bench) -> Rows:
             f"{count:,} streamlines, {name}",
             *(correlate(a[edges], b[edges]) for a, b in (theirs, ours)),
         ]
+    counts = [
+        [connectome(folder / "t.tck", labels, folder)[edges] for folder in chains],
+        [np.genfromtxt(find(out, "*count_relmat.dense.tsv"))[edges] for out in outs],
+    ]
+    yield ["plain counts", *(_where_both(*pair) for pair in counts)]
+    yield ["the same if only chance parted them", *(_by_chance(sum(pair)) for pair in counts)]
+
+
+def _by_chance(pooled: FloatArray) -> float:
+    """Both halves' streamlines, dealt out again at random."""
+    dealt = np.random.default_rng(0).binomial(pooled.astype(int), 0.5)
+    return _where_both(dealt, pooled - dealt)
 
 
 def _where_both(first: FloatArray, second: FloatArray) -> float:

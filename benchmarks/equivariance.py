@@ -55,7 +55,7 @@ def _on_harmonics(module: nn.Module) -> Map:
 
 def errors(model: Map) -> list[list[float]]:
     """Under grid and sphere rotations: the paper's measure, and that of the anisotropic part."""
-    signal = torch.rand(1, 4, 4, 4, len(BASIS)) @ FIT.T
+    signal = (2 * torch.rand(1, 4, 4, 4, len(BASIS)) - 1) @ FIT.T
     turns = [as_tensor(rotation_matrix(turn, 8)) for turn in Rotation.random(3, rng=0)]
     in_space = [lambda x, axes=axes: x.rot90(1, axes) for axes in ((1, 2), (2, 3), (3, 1))]
     on_sphere = [lambda x, turn=turn: x @ turn.T for turn in turns]

@@ -54,7 +54,7 @@ def masked_signal(
 def _as_in_memory(array: FloatArray, like: FloatArray | None = None) -> FloatArray:
     """A view with the flips and swaps undone that brought `like`, or the array, to RAS order."""
     strides = np.array((array if like is None else like).strides)
-    return np.flip(array, np.flatnonzero(strides < 0).tolist()).transpose(np.argsort(-abs(strides)))
+    return np.flip(array, tuple(np.flatnonzero(strides < 0))).transpose(np.argsort(-abs(strides)))
 
 
 def _places_in_memory(volume: FloatArray, voxels: tuple[IntArray, ...]) -> IntArray:

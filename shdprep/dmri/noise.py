@@ -53,8 +53,8 @@ def estimate_noise(signal: FloatArray, table: GradientTable, neighbours: IntArra
     correlation, by_axis, alignment = _likeness(unit(residual), neighbours)
     roughness = _roughness(signal, table.directions[members], neighbours) / sigma
     texture = np.column_stack([local, roughness, alignment]).astype(np.float32)
-    texture = (texture + _neighbour_sum(texture, neighbours)) / 7
-    return Noise(sigma, local, correlation, texture, by_axis)
+    around = (texture + _neighbour_sum(texture, neighbours)) / 7
+    return Noise(sigma, local, correlation, around, by_axis)
 
 
 def _quietest_shell(table: GradientTable) -> int:

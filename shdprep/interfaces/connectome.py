@@ -1,5 +1,6 @@
 """Each atlas's parcels, regional figures and matrices. This runs once the fODF is safe on disk."""
 
+from concurrent.futures import Future
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -90,8 +91,21 @@ class Connect(Writer):
     def _fractions(self) -> np.ndarray:
         return self.load("corrected", Tissues).fractions
 
-    @cached_property
+    @property
     def _alignment(self) -> Alignment:
+        return self._aligning.result()
+
+    @cached_property
+    def _aligning(self) -> Future[Alignment]:
+        """It keeps a failure too, so that the next atlas does not wait for the same one."""
+        outcome: Future[Alignment] = Future()
+        try:
+            outcome.set_result(self._align())
+        except Exception as error:
+            outcome.set_exception(error)
+        return outcome
+
+    def _align(self) -> Alignment:
         # DIPY and nilearn take a second to load, which a parcellation need not wait for.
         from shdprep.connectome.registration import register_template
 

@@ -103,3 +103,11 @@ def test_the_texture_tells_denoised_noise_from_white():
     )
     np.testing.assert_allclose(np.median(raw.texture, axis=0), 1, atol=0.1)
     assert np.median(denoised.texture, axis=0)[1:].min() > 2
+
+
+def test_the_noises_correlation_is_found_along_each_axis():
+    white = np.random.default_rng(0).normal(size=(16, 16, 16, 33))
+    # The sum of two neighbours shares one of them with the next sum.
+    signal = (1 + 0.05 * (white + np.roll(white, 1, axis=1))).reshape(-1, 33)
+    found = estimate_noise(signal, TABLE, face_neighbours(np.ones((16,) * 3, bool)))
+    np.testing.assert_allclose(found.by_axis, [0, 0.5, 0], atol=0.03)

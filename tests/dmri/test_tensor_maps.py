@@ -3,6 +3,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from shdprep.dmri.kurtosis import kurtosis_maps
+from shdprep.dmri.tensor import fit_tensors
 from shdprep.dmri.tensor_maps import tensor_maps, tensor_volumes
 from shdprep.errors import BadDataError
 from shdprep.simulation.acquisition import even_table
@@ -22,6 +23,18 @@ def test_maps_recover_known_tensors_and_ignore_the_high_shell():
     assert maps.fa == pytest.approx(np.sqrt(spread / (2 * (values**2).sum(1))), abs=1e-4)
     expected = [values.mean(1), values[:, 0], values[:, 1:].mean(1)]
     np.testing.assert_allclose([maps.md, maps.ad, maps.rd], expected, rtol=1e-4)
+
+
+def test_the_principal_axis_is_the_tensors_on_any_number_of_threads():
+    rng = np.random.default_rng(0)
+    frames = Rotation.random(5000, rng).as_matrix()
+    frames[:3] = [np.roll(np.eye(3), shift, axis=1) for shift in range(3)]
+    signal = np.exp(-TABLE.bvals * ((TABLE.directions @ frames) ** 2 @ [1.2e-3, 1e-3, 3e-4]))
+    signal[-2:] = [[0], [1]]
+    axes = fit_tensors(signal, TABLE)[1]
+    assert np.abs((axes * frames[..., 0]).sum(1))[:-2].min() > 1 - 1e-6
+    np.testing.assert_allclose(np.linalg.norm(axes, axis=1), 1)
+    np.testing.assert_array_equal(fit_tensors(signal, TABLE, 3)[1], axes)
 
 
 def test_shells_are_added_until_they_determine_a_tensor():

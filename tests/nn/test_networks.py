@@ -67,6 +67,16 @@ def test_the_fused_kernels_equal_pytorch_on_any_number_of_threads(path, shells, 
         np.testing.assert_allclose(one.angle_error, reference.angle_error, rtol=1e-3)
 
 
+def test_neighbours_with_like_noise_count_for_less_except_to_the_earlier_weights(shipped, scan):
+    blurred = replace(scan, noise=replace(scan.noise, by_axis=np.array([0.5, 0, 0])))
+    weights = shipped.network.neighbour_weights(blurred)
+    np.testing.assert_allclose(weights, np.array([1, 4, 4, 1, 4, 4]) / 18, rtol=1e-6)
+    fused, reference = (predict_compact(shipped.network, blurred, chunk=n) for n in (None, 384))
+    np.testing.assert_allclose(fused.stacked, reference.stacked, atol=2e-5)
+    earlier = load_model(EARLIER_MODELS["0.2"])
+    np.testing.assert_array_equal(earlier.predict(blurred), earlier.predict(scan))
+
+
 def test_inference_equals_the_training_path(shipped, scan, inferred):
     np.testing.assert_allclose(shipped.network(scan).detach(), inferred, atol=2e-5)
 
@@ -90,18 +100,8 @@ def test_the_network_is_equivariant_to_the_grids_48_symmetries(shipped):
         )
 
 
-@pytest.mark.parametrize(
-    ("path", "bound"),
-    [
-        (EARLIER_MODELS["0.2"], 0.05),
-        pytest.param(
-            SHIPPED_MODEL, 0.05, marks=pytest.mark.xfail(strict=True, reason="it is off by 5.4 %")
-        ),
-        (SHIPPED_MODEL, 0.055),
-    ],
-    ids=["0.2", "shipped", "shipped, as documented"],
-)
-def test_the_network_is_nearly_equivariant_to_sphere_rotations(path, bound, scan):
+@pytest.mark.parametrize("path", [SHIPPED_MODEL, *EARLIER_MODELS.values()], ids=lambda p: p.stem)
+def test_the_network_is_nearly_equivariant_to_sphere_rotations(path, scan):
     model, turn, probes = load_model(path), Rotation.from_rotvec([0.7, 0.2, -1.1]), spiral(300)
     table = replace(TABLE, directions=turn.apply(TABLE.directions))
     plain, turned = (
@@ -109,7 +109,7 @@ def test_the_network_is_nearly_equivariant_to_sphere_rotations(path, bound, scan
         for given in (scan, network_input(head(12), table))
     )
     found = turned @ harmonics(turn.apply(probes), 12).T
-    assert relative_error(found, plain @ harmonics(probes, 12).T) < bound
+    assert relative_error(found, plain @ harmonics(probes, 12).T) < 0.05
 
 
 def test_bfloat16_keeps_the_fibres(shipped):

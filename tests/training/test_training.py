@@ -7,13 +7,21 @@ from torch.nn.utils import parameters_to_vector
 
 from shdprep.dmri.grid import face_neighbours
 from shdprep.dmri.peaks import find_peaks
-from shdprep.errors import BadDataError
+from shdprep.dmri.responses import forward_matrix
+from shdprep.errors import BadDataError, UsageError
 from shdprep.nn.compact import CompactNetwork
 from shdprep.nn.model import Model
+from shdprep.nn.modelfile import save_model
 from shdprep.nn.paper import PaperNetwork
 from shdprep.simulation.acquisition import even_table
 from shdprep.simulation.anatomy import Population, fill_in, random_anatomy
-from shdprep.simulation.microstructure import Fibre, Microstructure, render, true_responses
+from shdprep.simulation.microstructure import (
+    Fibre,
+    Microstructure,
+    render,
+    true_responses,
+    typical_tissues,
+)
 from shdprep.simulation.phantom import simulate_crossing, simulate_head
 from shdprep.training import losses, pretrain, selfsupervised
 from shdprep.training.options import LossWeights, TrainingOptions
@@ -72,6 +80,21 @@ def test_the_loss_terms_have_their_published_values():
     assert losses.total_variation(fodf, neighbours).item() == pytest.approx(
         (0 + 2) / 2 / 190, rel=1e-3
     )
+
+
+def test_coaching_leaves_the_true_tissues_the_minimum_and_ends_in_the_published_loss():
+    table, rng = even_table([1000, 3000], 30), np.random.default_rng(0)
+    responses = true_responses(typical_tissues(table.shell_bvals), table.shell_bvals)
+    forward = torch.tensor(forward_matrix(table, responses, 8)).float()
+    truth = torch.tensor(rng.uniform(0, 0.2, (5, 47))).float()
+    measured, wrong_gm, wrong_detail = truth @ forward.T, truth.clone(), truth.clone()
+    wrong_gm[:, -2] += 0.1
+    wrong_detail[:, 10] += 0.1
+    rebuilt, extra = losses.coached(wrong_gm, forward, measured, 0)
+    torch.testing.assert_close(rebuilt, measured, atol=1e-4, rtol=0)
+    assert extra > 1e-4 > 1e-8 > losses.coached(truth, forward, measured, 0)[1]
+    early, late = (losses.coached(wrong_detail, forward, measured, done)[1] for done in (0, 1))
+    assert late < 1e-3 * early
 
 
 def test_super_resolution_gives_a_subset_and_wants_everything():
@@ -141,3 +164,9 @@ def test_pretraining_resumes_to_the_same_weights(tmp_path, monkeypatch):
     shorter = pretrain.pretrain(replace(recipe, steps=2), tmp_path / "cut")
     torch.testing.assert_close(weights_of(resumed), weights_of(whole))
     assert not torch.allclose(weights_of(shorter), weights_of(whole))
+
+
+def test_pretraining_refuses_to_go_on_from_another_kind_of_model(tmp_path):
+    save_model(tmp_path / "own.safetensors", tiny())
+    with pytest.raises(UsageError, match=r"own\.safetensors was not made by shdprep-pretrain"):
+        pretrain.pretrain(pretrain.Recipe(start=str(tmp_path / "own.safetensors")), tmp_path / "c")
