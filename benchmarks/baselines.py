@@ -11,10 +11,12 @@ from benchmarks.bench import Bench, print_table
 from benchmarks.networks import unets
 from benchmarks.networks.deconvolvers import HarmonicNetwork, spherical
 from benchmarks.networks.layers import FreeConv
-from benchmarks.phantoms import SCORED_SLICES, csd_tissues, load_truth, training_phantoms
+from benchmarks.peer import csd_of
+from benchmarks.phantoms import SCORED_SLICES, load_truth, training_phantoms
 from benchmarks.scoring import cropped
 from shdprep.allocator import reuse_freed_memory
 from shdprep.arrays import FloatArray
+from shdprep.dmri.grid import unmask
 from shdprep.nn.model import Model
 from shdprep.nn.paper import MARGIN, predict_paper
 from shdprep.training.options import SCRATCH_RATES, LossWeights, TrainingOptions
@@ -41,8 +43,8 @@ def run(bench: Bench) -> None:
 
 
 def _rows(bench: Bench) -> Iterator[list[object]]:
-    peer = [_scores(bench, each, csd_tissues(bench, each)[:, :-2]) for each in PROTOCOLS]
-    yield ["CSD", *np.concatenate(peer)]
+    peer = (bench.kept(f"baseline-CSD-{each}", partial(_csd, bench, each)) for each in PROTOCOLS)
+    yield ["CSD", *np.concatenate(list(peer))]
     for name in NETWORKS:
         runs = np.array([[scores_of(bench, name, p, seed) for p in PROTOCOLS] for seed in SEEDS])
         pairs = zip(runs.mean(0).ravel(), runs.std(0, ddof=1).ravel(), (3, 1) * 2, strict=True)
@@ -65,6 +67,14 @@ def scores_of(bench: Bench, name: str, protocol: str, seed: int) -> FloatArray:
         return _scores(bench, protocol, fodf)
 
     return bench.kept(f"baseline-{name}-{protocol}-{STEPS}-{seed}", compute)
+
+
+def _csd(bench: Bench, protocol: str) -> FloatArray:
+    """With the same responses as the networks."""
+    truth = load_truth(bench, protocol)
+    rows, fodf = truth.counted & truth.central_slices, np.zeros((len(truth.counted), 45))
+    fodf[rows] = csd_of(bench, truth.scan, unmask(rows, truth.scan.mask))
+    return _scores(bench, protocol, fodf)
 
 
 def _scores(bench: Bench, protocol: str, fodf: FloatArray) -> FloatArray:
