@@ -25,6 +25,7 @@ TO_HARMONICS = as_tensor(np.linalg.pinv(harmonics(VERTICES, 8)))
 CLASS_WEIGHTS = torch.tensor([1 / 9] + [1.0] * 9)
 NETWORKS = {
     "this layer": unets.published,
+    "this layer, with no pooling on the sphere": unets.unpooled,
     "E(3)-SH": partial(unets.on_harmonics, IsotropicConv),
     "Concat-SO(3)": unets.concatenating,
     "SO(3), voxel-wise": unets.voxel_wise,

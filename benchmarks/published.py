@@ -13,6 +13,7 @@ from benchmarks.bench import FODF, Bench, find, print_parts, scan_in
 from benchmarks.phantoms import csd_tissues, load_truth, training_phantoms
 from benchmarks.scoring import cropped, normalised_scan
 from shdprep.allocator import reuse_freed_memory
+from shdprep.arrays import FloatArray
 from shdprep.data import SHIPPED_MODEL
 from shdprep.datasets.images import Grid, read_mask
 from shdprep.datasets.loading import load_scan
@@ -20,7 +21,7 @@ from shdprep.derivatives.images import write_image
 from shdprep.nn.inputs import TrainingScan
 from shdprep.nn.model import Model, new_model
 from shdprep.nn.modelfile import load_model, save_model
-from shdprep.nn.paper import MARGIN
+from shdprep.nn.paper import MARGIN, PaperNetwork, predict_paper
 from shdprep.sphere.harmonics import lmax_of, rotation_matrix
 from shdprep.training.options import SCRATCH_RATES, LossWeights, TrainingOptions
 from shdprep.training.selfsupervised import train
@@ -29,7 +30,7 @@ Rows = Iterator[list[object]]
 LOSSES = {"SHD": LossWeights(total_variation=0), "SHD-TV": LossWeights()}
 # SHD starts from nothing, and SHD-TV from SHD. On the head, each goes on from the phantoms.
 PHANTOM_STEPS, HEAD_STEPS = {"SHD": 1300, "SHD-TV": 1700}, 350
-TURNED_BOX = np.s_[15:25, 15:25, 15:25]
+TURNED_BOX = np.s_[16:24, 16:24, 16:24]
 
 
 def run(bench: Bench) -> None:
@@ -61,9 +62,16 @@ def _phantom(bench: Bench) -> Rows:
     yield ["CSD", scores["f1"], scores["angle"], "", ""]
     models = {name: on_phantoms(bench, name) for name in LOSSES}
     for name, model in {**models, "shipped model": load_model(SHIPPED_MODEL)}.items():
-        scores = truth.peak_scores(model.predict(truth.scan.network_input())[:, :-2])
+        scores = truth.peak_scores(_tissues(model, truth.scan, tile=26)[:, :-2])
         squared = rotation_error(model, cropped(truth.scan, TURNED_BOX)[0])
         yield [name, scores["f1"], scores["angle"], np.sqrt(squared), squared]
+
+
+def _tissues(model: Model, scan: TrainingScan, *, tile: int) -> FloatArray:
+    """Larger tiles than a run's take about 7 GB, and spend less of the time on their margins."""
+    if isinstance(model.network, PaperNetwork):
+        return predict_paper(model.network, scan.network_input(), tile=tile)
+    return model.predict(scan.network_input())
 
 
 def rotation_error(model: Model, scan: TrainingScan) -> float:
@@ -103,7 +111,7 @@ def _on_head(bench: Bench, name: str, scored: Path) -> Path:
         box = tuple(map(slice, (inside.min(0) - MARGIN).clip(0), inside.max(0) + 1 + MARGIN))
         part, rows = cropped(scan, box)
         fodf = np.zeros((len(scan.signal), 45), np.float32)
-        fodf[rows] = model.predict(part.network_input())[:, :45]
+        fodf[rows] = _tissues(model, part, tile=32)[:, :45]
         write_image(folder / "wm.nii.gz", fodf, scan.mask, grid)
 
     return bench.made(f"paper-{name}-sherbrooke", make) / "wm.nii.gz"

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import torch
 from torch import nn
 
 from benchmarks.networks.layers import OFFSETS, Neighbours, PonitaConv, SpacePool
@@ -15,6 +16,20 @@ MakeLayer = Callable[[int, int, int, bool], nn.Module]
 
 def published(inputs: int, outputs: int, nside: int, features: int) -> UNet:
     return UNet(inputs, outputs, nside=nside, features=features, all_spatial=False)
+
+
+def unpooled(inputs: int, outputs: int, nside: int, features: int) -> UNet:
+    """Not in the paper: two levels that pool only space, on the dense graph's first 45 modes."""
+
+    def layer(entering: int, leaving: int, _: int, spatial: bool) -> nn.Module:
+        options = {"nside": nside, "modes": 45, "dense_graph": True, "replicate": True}
+        return SpatioHemisphericalConv(entering, leaving, rings=4 if spatial else 1, **options)
+
+    unet = published(inputs, outputs, 2, features)
+    _replace_layers(unet, layer)
+    unet.pools[0].children_mean = torch.eye(6 * nside**2)
+    unet.head = nn.Linear(features, outputs)
+    return unet
 
 
 def voxel_wise(inputs: int, outputs: int, nside: int, features: int) -> UNet:

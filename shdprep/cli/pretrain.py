@@ -19,6 +19,9 @@ def main(arguments: list[str] | None = None) -> int:
     parser.add_argument(
         "--start", type=absolute_path, help="a model that this command made, to train on from"
     )
+    parser.add_argument(
+        "--rate", type=number(float, 0), help="the peak learning rate (default: 2e-3)"
+    )
     parser.add_argument("--seed", type=number(int, 0), default=0)
     parser.add_argument(
         "--workers", type=number(int, 1), help="(default: the job's cores, up to 4)"
@@ -27,14 +30,21 @@ def main(arguments: list[str] | None = None) -> int:
 
 
 def _pretrain(
-    model: Path, steps: int | None, start: Path | None, seed: int, workers: int | None
+    model: Path,
+    steps: int | None,
+    start: Path | None,
+    rate: float | None,
+    seed: int,
+    workers: int | None,
 ) -> int:
     from shdprep.execution.limits import available_cores
     from shdprep.nn.modelfile import save_model
     from shdprep.training.pretrain import Recipe, pretrain
 
     recipe, checkpoint = (
-        Recipe(steps or Recipe.steps, seed, start=str(start or Recipe.start)),
+        Recipe(
+            steps or Recipe.steps, seed, rate=rate or Recipe.rate, start=str(start or Recipe.start)
+        ),
         model.with_suffix(".checkpoint"),
     )
     save_model(

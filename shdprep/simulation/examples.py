@@ -28,7 +28,7 @@ from shdprep.sphere.directions import unit
 
 TUBE_SHARE, CAVITY_SHARE = 0.42, 0.1
 PCA_SHARE, REGRESSION_SHARE, RESAMPLED_SHARE = 0.4, 0.06, 0.33
-REPEATED_SHARE = 0.45
+REPEATED_SHARE, NOISIEST_REPEAT = 0.55, 2.4
 BRIGHTEST_WATER = 10.0
 
 
@@ -46,7 +46,7 @@ class Example:
 def random_examples(side: int, rng: Generator) -> list[Example]:
     """A crop of about side³ voxels, under a random protocol and pipeline, of random quality.
 
-    Some brains are scanned twice, with other noise and through another pipeline.
+    Some brains are scanned twice, with more noise and through another pipeline.
     """
     tubes, table = rng.random() < TUBE_SHARE, random_table(rng)
     clean = rng.random() < (0.85 if tubes else 0.3)
@@ -70,7 +70,7 @@ def random_examples(side: int, rng: Generator) -> list[Example]:
         bands[:2] = rng.uniform(0.6, 1.1, 2).clip(max=1)
     mask, examples = _loose_mask(ideal[..., 0], rng), []
     for repeat in range(1 + (not tubes and rng.random() < REPEATED_SHARE)):
-        sigma = 1 / float(np.clip(snr * rng.lognormal(0, 0.35 * repeat), 4.5, 100))
+        sigma = 1 / float(np.clip(snr / rng.uniform(1, NOISIEST_REPEAT) ** repeat, 4.5, 100))
         signal = _scan(emitted, table, sigma, sigma * floor_ratio, bands, clean, rng)
         signal = _preprocess(signal, table, sigma, rng)
         if positions:

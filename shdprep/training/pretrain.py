@@ -35,7 +35,7 @@ from shdprep.training.supervised_loss import repeat_loss, supervised_loss, turn_
 
 LOG = logging.getLogger("shdprep")
 STEPS_BETWEEN_CHECKPOINTS = 50
-STEPS_PER_DOUBT_CROP = 2
+DOUBT_CROPS_PER_STEP, MOST_DOUBT_CROPS = 3, 2500
 TURNED_SHARE = 0.15
 
 
@@ -94,7 +94,7 @@ def pretrain(recipe: Recipe, checkpoint: Path, *, workers: int = 1) -> Model:
                     np.mean(losses),
                 )
                 losses = []
-    crops = -(-recipe.steps // STEPS_PER_DOUBT_CROP)
+    crops = min(DOUBT_CROPS_PER_STEP * recipe.steps, MOST_DOUBT_CROPS)
     network = with_doubt(network, crops, np.random.default_rng([recipe.seed, recipe.steps]))
     record = {"training": "simulation", **asdict(recipe), "start": start.recipe}
     return Model("default", network.eval(), None, record)

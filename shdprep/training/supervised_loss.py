@@ -17,8 +17,8 @@ SIGNAL_WEIGHT = 5.0
 BRAIN_WEIGHT = 0.65
 # There, a lobe that is missed costs more than one too many. Else no doubtful fibre is shown.
 MISSED_WEIGHT = 1.3
-DENSITY_REPEAT_WEIGHT, SHAPE_REPEAT_WEIGHT, BIAS_WEIGHT = 2.4, 0.7, 0.45
-TURN_WEIGHT = 0.8
+DENSITY_REPEAT_WEIGHT, SHAPE_REPEAT_WEIGHT, BIAS_WEIGHT = 2.2, 0.7, 0.45
+DRIFT_WEIGHT, TURN_WEIGHT = 2.0, 0.8
 
 
 def supervised_loss(stages: list[Tensor], example: Example) -> Tensor:
@@ -34,12 +34,22 @@ def supervised_loss(stages: list[Tensor], example: Example) -> Tensor:
 
 
 def repeat_loss(first: Tensor, second: Tensor) -> Tensor:
-    """Two scans of one brain should give one answer. Both terms are ratios, so less is no safer."""
+    """Two scans of one brain should give one answer. The terms are ratios, so less is no safer."""
     one, other = (ROOT_4PI * tissues[:, 0] for tissues in (first, second))
     density = ((one - other).abs() / (one + other + 0.2)).mean()
     unlike = 1 - torch.cosine_similarity(first[:, 1:-2], second[:, 1:-2])
     shape = (unlike * (one + other).detach() / 2).mean()
-    return DENSITY_REPEAT_WEIGHT * density + SHAPE_REPEAT_WEIGHT * shape
+    return DENSITY_REPEAT_WEIGHT * density + SHAPE_REPEAT_WEIGHT * shape + _drift(one, other)
+
+
+def _drift(quiet: Tensor, noisy: Tensor) -> Tensor:
+    """The mean change of density in mixed voxels, and in dense ones. A study would find it."""
+    level = (quiet + noisy).detach() / 2
+    kinds = ((level > 0.25) & (level <= 0.7), level > 0.7)
+    change = (noisy - quiet) / level.clamp(min=0.25)
+    return (
+        DRIFT_WEIGHT * torch.stack([change[kind].sum().abs() for kind in kinds]).sum() / len(level)
+    )
 
 
 def turn_loss(plain: Tensor, turned_back: Tensor) -> Tensor:
