@@ -13,7 +13,7 @@ HIDDEN = 64
 # The mean angle between two random axes, which is the error of a guess.
 GUESS_DEGREES = float(np.degrees(1))
 # On tissue from another simulator the raw figures are too sure when small, and too unsure above.
-SCALE, FLOOR_DEGREES = 0.82, 0.4
+SCALE, FLOOR_DEGREES = 0.94, 0.42
 
 
 class Doubt(nn.Module):
