@@ -1,13 +1,14 @@
-"""Time and memory at ten times the size, and on a scan as large as HCP's."""
+"""Time and memory on a scan as large as HCP's, and with ten million streamlines."""
 
-import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 
-from benchmarks.bench import Bench, find, print_table, shdprep
+from benchmarks.bench import Bench, Measured, find, print_parts
+from benchmarks.connectomes import atlas_of
+from benchmarks.speed import HERE, timed
 from shdprep.derivatives.raw import write_raw_description, write_raw_scan
 from shdprep.dmri.gradients import GradientTable
 from shdprep.simulation.acquisition import even_table
@@ -17,34 +18,28 @@ HCP_GRID = (145, 174, 145)
 
 
 def run(bench: Bench) -> None:
-    header = [
-        "scan",
-        "streamlines",
-        "run, s",
-        "deconvolution, s",
-        "tracking, s",
-        "peak, GB",
-        "work, GB",
-    ]
-    print_table(header, _rows(bench))
+    header = ["scan", "streamlines", "run, s", "deconvolution, s", "tracking, s", "peak, GB"]
+    print_parts(header, bench, _large_scan, _many_streamlines)
 
 
-def _rows(bench: Bench) -> Iterator[list[object]]:
-    table, folder = even_table([1000, 2000, 3000], 90, b0_count=18), bench.scratch / "scaling"
-    for shape, voxels, counts in (
-        ((67, 81, 67), 80_000, (10**5, 10**6, 10**7)),
-        (HCP_GRID, 800_000, (10**5,)),
-    ):
-        shutil.rmtree(folder, ignore_errors=True)
-        _write_tiled_scan(folder / "bids", shape, voxels, table)
-        for count in counts:
-            out = folder / f"out-{count}"
-            job = shdprep(folder / "bids", out, "--streamlines", count, "--keep-workdir")
-            work = sum(path.stat().st_size for path in (out / ".work").rglob("*")) / 1e9
-            steps = [job.step_seconds(title) for title in ("deconvolution", "tractography")]
-            name = f"{'×'.join(map(str, shape))}×288, {voxels:,} voxels"
-            yield [name, f"{count:,}", job.seconds, *steps, job.peak_gb, work]
-    shutil.rmtree(folder)
+def _row(name: str, count: int, job: Measured) -> list[object]:
+    steps = [job.step_seconds(title) for title in ("deconvolution", "tractography")]
+    return [name, f"{count:,}", job.seconds, *steps, job.peak_gb]
+
+
+def _large_scan(bench: Bench) -> Iterator[list[object]]:
+    table = even_table([1000, 2000, 3000], 90, b0_count=18)
+    bids = bench.made("large", lambda root: _write_tiled_scan(root, HCP_GRID, 800_000, table))
+    for name, checkout in (("HCP's size", HERE), ("the earlier checkout", bench.earlier)):
+        if checkout:
+            job = timed(bench, bids, "--skip-bids-validation", checkout=checkout).job
+            yield _row(name, 10**5, job)
+
+
+def _many_streamlines(bench: Bench) -> Iterator[list[object]]:
+    options = "--atlases", atlas_of(bench), "--discard-tractogram", "--streamlines", 10**7
+    job = timed(bench, bench.real("sherbrooke"), *options).job
+    yield _row("Sherbrooke, with an atlas", 10**7, job)
 
 
 def _write_tiled_scan(

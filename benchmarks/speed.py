@@ -28,6 +28,7 @@ from benchmarks.bench import (
 from benchmarks.connectomes import atlas_of
 from benchmarks.peer import csd_command, response_command, save_mask
 from shdprep.datasets.images import Image, read_mask
+from shdprep.dmri.grid import unmask
 
 Rows = Iterator[list[object]]
 STREAMLINES, CONNECTOME_STREAMLINES = 100_000, 1_000_000
@@ -93,17 +94,18 @@ def _deconvolution(bench: Bench) -> Rows:
     files = folder / "shell.txt", folder / "one.nii"
     one = measure("dwi2fod", "csd", scan.image, *files, "-mask", bench.mask(bids), *fsl_table(scan))
     yield _row(title, "`dwi2fod csd`, one tissue", one.seconds, ours)
-    # A slab, as its responses need voxels that lie together.
+    # The brain's middle, as its responses need voxels that lie together.
     grid = Image(scan.image).grid
-    inside, slab = read_mask(bench.mask(bids), grid), np.zeros(grid.shape, bool)
-    slab[..., 28:37] = inside[..., 28:37]
-    part = save_mask(folder / "slab.nii.gz", slab, grid)
+    inside = read_mask(bench.mask(bids), grid)
+    distance = np.linalg.norm(np.argwhere(inside) - np.argwhere(inside).mean(0), axis=1)
+    middle = unmask(distance <= np.quantile(distance, bench.peer_share), inside)
+    part = save_mask(folder / "middle.nii.gz", middle, grid)
     seconds = float(
         call(
             bench.peers(), SCORERS / "ss3t_baseline.py", scan.image, part, folder / "ss3t"
         ).split()[-1]
     )
-    yield _row(title, "SS3T-CSD", seconds * inside.sum() / slab.sum(), ours)
+    yield _row(title, "SS3T-CSD", seconds * inside.sum() / middle.sum(), ours)
 
 
 def _whole_run(bench: Bench) -> Rows:
