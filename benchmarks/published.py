@@ -29,7 +29,7 @@ from shdprep.training.selfsupervised import train
 Rows = Iterator[list[object]]
 LOSSES = {"SHD": LossWeights(total_variation=0), "SHD-TV": LossWeights()}
 # SHD starts from nothing, and SHD-TV from SHD. On the head, each goes on from the phantoms.
-PHANTOM_STEPS, HEAD_STEPS = {"SHD": 1300, "SHD-TV": 1700}, 350
+PHANTOM_STEPS, HEAD_STEPS = {"SHD": 2000, "SHD-TV": 4000}, 350
 TURNED_BOX = np.s_[16:24, 16:24, 16:24]
 
 
