@@ -18,7 +18,9 @@ from shdprep.nn import hemisphere_vertices
 )
 @torch.no_grad()
 def test_each_layer_has_the_symmetries_that_it_is_named_for(name, in_space, on_sphere):
-    errors = np.array(equivariance.errors(equivariance.models(0)[name]))[:, 1]
+    # One draw of a single channel's weights can be five times the mean.
+    draws = [equivariance.errors(equivariance.models(seed)[name]) for seed in range(3)]
+    errors = np.mean(draws, axis=0)[:, 1]
     assert (errors < 0.02).tolist() == [in_space, on_sphere]
 
 
