@@ -28,10 +28,9 @@ from benchmarks.bench import (
 from benchmarks.connectomes import atlas_of
 from benchmarks.peer import csd_command, response_command, save_mask
 from shdprep.datasets.images import Image, read_mask
-from shdprep.dmri.grid import unmask
 
 Rows = Iterator[list[object]]
-STREAMLINES, CONNECTOME_STREAMLINES = 100_000, 1_000_000
+FEW, STREAMLINES, CONNECTOME_STREAMLINES = 2000, 100_000, 1_000_000
 HERE = Path(__file__).parents[1]
 
 
@@ -60,7 +59,7 @@ class Chain:
 
 
 def run(bench: Bench) -> None:
-    parts = (_deconvolution, _whole_run, _tracking, _connectome)
+    parts = (_deconvolution, _whole_run, _tracking, _connectome, _three_tissues)
     print_parts(["measure", "peer", "its figure", "shdprep", "ratio"], bench, *parts)
 
 
@@ -94,18 +93,16 @@ def _deconvolution(bench: Bench) -> Rows:
     files = folder / "shell.txt", folder / "one.nii"
     one = measure("dwi2fod", "csd", scan.image, *files, "-mask", bench.mask(bids), *fsl_table(scan))
     yield _row(title, "`dwi2fod csd`, one tissue", one.seconds, ours)
-    # The brain's middle, as its responses need voxels that lie together.
-    grid = Image(scan.image).grid
-    inside = read_mask(bench.mask(bids), grid)
-    distance = np.linalg.norm(np.argwhere(inside) - np.argwhere(inside).mean(0), axis=1)
-    middle = unmask(distance <= np.quantile(distance, bench.peer_share), inside)
-    part = save_mask(folder / "middle.nii.gz", middle, grid)
-    seconds = float(
-        call(
-            bench.peers(), SCORERS / "ss3t_baseline.py", scan.image, part, folder / "ss3t"
-        ).split()[-1]
-    )
-    yield _row(title, "SS3T-CSD", seconds * inside.sum() / middle.sum(), ours)
+
+
+def _three_tissues(bench: Bench) -> Rows:
+    """On Sherbrooke, as cs_dmri's solver fails on Philips."""
+    bids, folder = bench.real("sherbrooke"), bench.scratch / "chain-sherbrooke"
+    ours = timed(bench, bids, "--streamlines", FEW).job.step_seconds("deconvolution")
+    _chain(bench, bids)  # it writes both masks
+    paths = scan_in(bids).image, folder / "mask.nii.gz", folder / "ss3t", folder / "part.nii.gz"
+    seconds = float(call(bench.peers(), SCORERS / "ss3t_baseline.py", *paths).split()[-1])
+    yield _row("Sherbrooke: deconvolution, s", "SS3T-CSD", seconds / bench.peer_share, ours)
 
 
 def _whole_run(bench: Bench) -> Rows:
@@ -135,9 +132,7 @@ def _tracking(bench: Bench) -> Rows:
     bids, title = bench.real("sherbrooke"), "Sherbrooke: tracking, m/s"
 
     def rate(checkout: Path, most: int) -> float:
-        few, many = (
-            timed(bench, bids, "--streamlines", n, checkout=checkout) for n in (2000, most)
-        )
+        few, many = (timed(bench, bids, "--streamlines", n, checkout=checkout) for n in (FEW, most))
         seconds = many.job.step_seconds("tractography") - few.job.step_seconds("tractography")
         return (many.metres - few.metres) / seconds
 
