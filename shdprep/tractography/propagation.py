@@ -238,6 +238,17 @@ def track_batch(
 
 
 @kernel(**FAST)
+def move_points(points: FloatArray, affine: FloatArray) -> None:
+    """In place. NumPy is slow on rows of three."""
+    for row in range(len(points)):
+        x, y, z = points[row, 0], points[row, 1], points[row, 2]
+        for axis in range(3):
+            points[row, axis] = (
+                affine[axis, 0] * x + affine[axis, 1] * y + affine[axis, 2] * z + affine[axis, 3]
+            )
+
+
+@kernel(**FAST)
 def fill_rows(levels: FloatArray, reach: IntArray, amplitude: IntArray, ceiling: IntArray) -> None:
     """Round `levels` into `amplitude`, and take its highest within each sector's `reach`."""
     for row in range(len(levels)):

@@ -13,7 +13,7 @@ from shdprep.dmri.grid import unmask
 from shdprep.sphere.harmonics import ROOT_4PI
 from shdprep.tractography.fields import make_field, make_rules, make_terrain
 from shdprep.tractography.options import TrackingOptions
-from shdprep.tractography.propagation import track_batch
+from shdprep.tractography.propagation import move_points, track_batch
 from shdprep.tractography.segmentation import Segmentation
 from shdprep.tractography.streamlines import Batch
 from shdprep.tractography.tables import AXES, Scratch
@@ -46,9 +46,7 @@ def track(
     if not seed_weights.any():
         return
     attempts = int(np.clip(POINTS_PER_BATCH // rules.most_points, 1, 2000))
-    rotation = affine[:3, :3].T.astype(np.float32)
-    origin = (affine @ [-1, -1, -1, 1])[:3].astype(np.float32)
-
+    to_scanner = np.column_stack([affine[:, :3], affine @ [-1, -1, -1, 1]]).astype("f4", order="C")
     start = np.random.default_rng(seed).random()
 
     def run(index: int) -> Batch:
@@ -59,7 +57,8 @@ def track(
         lengths, headings = np.empty(attempts, np.int64), np.empty(rules.most_points + 2, np.int64)
         near = Scratch(np.empty(8, np.uint32), np.empty(8, np.int32), np.empty(AXES), headings)
         used = track_batch(field, terrain, rules, streams, places, near, points, lengths)
-        return Batch(points[:used] @ rotation + origin, lengths[lengths > 0])
+        move_points(points[:used], to_scanner)
+        return Batch(points[:used], lengths[lengths > 0])
 
     with threadpool_limits(1, user_api="blas"), ThreadPoolExecutor(threads) as pool:
         passable = cover[:, [DEEP, WHITE, LESION, FRINGE]].sum(1) > 0
