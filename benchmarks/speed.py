@@ -31,6 +31,8 @@ from shdprep.datasets.images import Image, read_mask
 
 Rows = Iterator[list[object]]
 FEW, STREAMLINES, CONNECTOME_STREAMLINES = 2000, 100_000, 1_000_000
+# Our steps take seconds, which a busy neighbour can stretch by half, so the middle run counts.
+REPEATS = 3
 HERE = Path(__file__).parents[1]
 
 
@@ -72,8 +74,11 @@ def timed(bench: Bench, bids: Path, *options: object, checkout: Path = HERE) -> 
         shutil.rmtree(bench.scratch / "small-out", ignore_errors=True)
         labels = ["--parcellation", small / "derivatives/parcellation", "--streamlines", 100]
         call(*command, small, bench.scratch / "small-out", "participant", *labels)
-    shutil.rmtree(out, ignore_errors=True)
-    return Run(out, measure(*command, bids, out, "participant", *options, folder=checkout))
+    jobs = []
+    for _ in range(REPEATS if checkout == HERE else 1):
+        shutil.rmtree(out, ignore_errors=True)
+        jobs.append(measure(*command, bids, out, "participant", *options, folder=checkout))
+    return Run(out, sorted(jobs, key=lambda job: job.seconds)[len(jobs) // 2])
 
 
 def _row(title: str, peer: str, theirs: float, ours: float, *, rate: bool = False) -> list[object]:
